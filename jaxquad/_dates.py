@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -34,7 +35,7 @@ def comparable(indexes: Mapping[str, pd.Index]) -> dict[str, pd.Index]:
             _require_distinct(name, dates)
             dated[name] = dates
     originals = [indexes[name] for name in dated]
-    if all(index.equals(originals[0]) for index in originals[1:]):
+    if all(a.dtype == b.dtype and a.equals(b) for a, b in pairwise(originals)):
         return dict(indexes)
 
     settled = {name: at_own_frequency(dates) for name, dates in dated.items()}

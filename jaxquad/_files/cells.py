@@ -57,7 +57,7 @@ def _parse(
         na_values = {i: [""] if i in labels else words for i in positions}
     # pandas cannot take one character as both separator and decimal mark.
     as_text = mark == table.separator
-    dtype: Any = str if as_text else dict.fromkeys(labels, "category")
+    dtype: Any = str if as_text else dict.fromkeys(labels, str)
     options: dict[str, Any] = {
         "sep": table.separator,
         "decimal": "." if as_text else mark,

@@ -54,7 +54,8 @@ def asset_column(
         if labels.str.fullmatch(r"[-+(]?[$€£]?\d*[.,]\d+.*|[-+$€£].*").any():
             return False
         # Without repeated dates, a number for each row is a counter or a value.
-        return dates_repeat or not labels.str.fullmatch(r"\d+%?").all()
+        counts = labels.str.fullmatch(r"\d+%?").all() and len(labels) > 1
+        return dates_repeat or not counts
 
     candidates = [
         p for p in (headed + others if dates_repeat else headed) if has_labels(p)

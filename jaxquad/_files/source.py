@@ -163,8 +163,8 @@ def _parquet_text(data: bytes) -> bytes:
     header = frame.head(0).to_csv(index=has_index, lineterminator="\n")
     columns = [column for _, column in frame.items()]
     if has_index:
-        levels = frame.index.to_frame(index=False, allow_duplicates=True)
-        columns = [column for _, column in levels.items()] + columns
+        levels = map(frame.index.get_level_values, range(frame.index.nlevels))
+        columns = [pd.Series(level) for level in levels] + columns
     arrays = [
         arrow.array(column if column.dtype.kind in "fiu" else column.astype("string"))
         for column in columns

@@ -12,7 +12,8 @@ from jaxquad._files.shapes import date_text
 
 _PERCENT = re.compile(
     r"[(\[] *(?:%|percent|pct) *[)\]]|\bin (?:%|per ?cent\b|percentages?\b|prozent)"
-    r"|\bpercent(?:age)? returns|(?<!\d)(?<!\d )%$|^%|(?:_|[^\d] )(?:pct|percent)$|^percent$",
+    r"|\bpercent(?:age)? returns|(?<!\d)(?<!\d )%$|^%"
+    r"|(?:_|[^\d] )(?:pct|percent)$|^percent$",
     re.IGNORECASE | re.MULTILINE,
 )
 _FRENCH_PREAMBLE = re.compile(
@@ -219,7 +220,7 @@ def _returns_from_prices(panel: Panel, notes: list[str]) -> pd.DataFrame:
         )
     prices, dates = panel.values, panel.dates
     if isinstance(dates, pd.DatetimeIndex):
-        weekend = dates.dayofweek >= 5
+        weekend = dates.day_of_week >= 5
         if weekend.any() and np.isnan(prices[weekend]).all():
             prices, dates = prices[~weekend], dates[~weekend]
             notes.append(f"{weekend.sum():,} empty weekend rows left out")
