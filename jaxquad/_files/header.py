@@ -80,7 +80,10 @@ def find_header(rows: list[Row], first: Row, date_column: int) -> Header | None:
     above = [row for row in rows if row.line < header.line]
     below = [row for row in rows if row.line > header.line]
     for row in below:
-        if holds_data(row):
+        values = row.beside(date_column)
+        whole_numbers = bool(values) and all(map(is_number, values))
+        # Details such as "Decimals;4" follow only a header that names no dates.
+        if holds_data(row) or (whole_numbers and names_dates(header) and not tickers):
             raise not_a_date(row, date_column)
     names = list(header.cells)
     if tickers:

@@ -7,16 +7,19 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxquad._files.calendar import DATE, DATE_HEADING, DATE_PATTERN
 from jaxquad._files.header import Header, Row, find_header, not_a_date
 from jaxquad._files.numbers import is_fraction, is_number
-from jaxquad._files.source import require_shape
+from jaxquad._files.source import Sheet, require_shape
 
 SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 
+_LINE = re.compile(rb".*\n")
 _SAMPLE_LINES = 200
 _EDGE_COLUMNS = 12
 _STATISTIC = re.compile(
@@ -24,6 +27,15 @@ _STATISTIC = re.compile(
     r"|stdev|standard|var|vol|count|cumul|annual|sharpe|skew|kurt|highest|lowest|ytd)",
     re.IGNORECASE,
 )
+
+
+class Run(NamedTuple):
+    """Consecutive dated lines, or with `lines` at zero one other line."""
+
+    line: int
+    lines: int
+    start: int
+    stop: int
 
 
 class NoTableError(ValueError):
@@ -38,29 +50,45 @@ class Table:
     separator: str
     date_column: int
     sheet: str
-    runs: list[tuple[int, int, bytes]] = field(default_factory=list)
-    """Each run's first line number, number of lines and text."""
+    text: bytes
+    runs: list[Run] = field(default_factory=list)
     skipped: list[int] = field(default_factory=list)
     """The numbers of the lines of totals and statistics that were left out."""
+    file: Path | None = None
+    """A UTF-8 file that ends with exactly these rows, if there is one."""
 
     @property
     def title(self) -> str:
         return self.sheet or self.header.title
 
+    @property
+    def height(self) -> int:
+        return sum(run.lines for run in self.runs)
+
     def body(self) -> bytes:
-        return b"".join(text for _, _, text in self.runs)
+        return b"".join(self.text[run.start : run.stop] for run in self.runs)
+
+    def contains(self, part: bytes) -> bool:
+        return any(self.text.find(part, run.start, run.stop) >= 0 for run in self.runs)
+
+    def count_separators(self) -> int:
+        return sum(
+            _count(self.text, self.separator, r.start, r.stop) for r in self.runs
+        )
 
     def line_numbers(self) -> np.ndarray:
-        return np.concatenate([np.arange(at, at + n) for at, n, _ in self.runs])
+        return np.concatenate([np.arange(r.line, r.line + r.lines) for r in self.runs])
 
     def rows(self) -> Iterator[Row]:
-        for first_line, _, text in self.runs:
-            for line, content in enumerate(io.BytesIO(text), first_line):
-                yield Row(line, _split(content, self.separator))
+        for run in self.runs:
+            contents = _LINE.finditer(self.text, run.start, run.stop)
+            for line, content in enumerate(contents, run.line):
+                yield Row(line, _split(content[0], self.separator))
 
 
-def find_tables(text: bytes, sheet: str) -> list[Table]:
+def find_tables(sheet: Sheet) -> list[Table]:
     """Split a text into tables, refusing any row of numbers that fits in none."""
+    text, file = sheet.text, sheet.file
     sample = list(islice(io.BytesIO(text), _SAMPLE_LINES))
     widest = max(
         (line.count(s.encode()) for line in sample[:5] for s in SEPARATORS), default=0
@@ -68,7 +96,7 @@ def find_tables(text: bytes, sheet: str) -> list[Table]:
     require_shape(1, widest + 1)
     dialect = _find_dialect(sample)
     if dialect is None and (dialect := _find_dialect(list(map(_tabbed, sample)))):
-        text = _tabbed(text)
+        text, file = _tabbed(text), None
     if dialect is None:
         raise NoTableError(
             "no rows with a date and values were found; the file needs a header, a "
@@ -78,30 +106,34 @@ def find_tables(text: bytes, sheet: str) -> list[Table]:
 
     tables: list[Table] = []
     undated: list[Row] = []
-    for line, count, run in _runs(text, separator, date_column):
-        first = Row(line, _split(run[: run.find(b"\n")], separator))
-        if count == 0:
+    for run in _runs(text, separator, date_column):
+        content = text[run.start : text.index(b"\n", run.start)]
+        first = Row(run.line, _split(content, separator))
+        if run.lines == 0:
             if first.text:
                 undated.append(first)
             continue
         if undated or not tables:
             header = find_header(undated, first, date_column)
             if header is None and not tables:
-                if count == 1 and not any(map(is_fraction, first.beside(date_column))):
+                values = first.beside(date_column)
+                if run.lines == 1 and not any(map(is_number, values)):
                     continue  # The date of the report, above its header.
-                raise ValueError(f"line {line}: there is no header above the first row")
+                raise ValueError(f"line {run.line}: there is no header above it")
             if header is None:
                 _skip(undated, tables[-1], footer=False)
             elif not (tables and _continues(tables[-1].header, header)):
                 if tables:
                     between = [row for row in undated if row.cells != header.names]
                     _skip(between, tables[-1], footer=True)
-                tables.append(Table(header, separator, date_column, sheet))
+                tables.append(Table(header, separator, date_column, sheet.name, text))
             undated = []
-        tables[-1].runs.append((line, count, run))
+        tables[-1].runs.append(run)
     if not tables:
         raise NoTableError("no rows with a date and values were found")
     _skip(undated, tables[-1], footer=True)
+    if len(tables[-1].runs) == 1 and not undated:
+        tables[-1].file = file
     return tables
 
 
@@ -121,7 +153,7 @@ def choose_table(tables: list[Table], choice: int | str | None) -> Table:
     if len(matches) == 1:
         return tables[matches[0]]
     listing = ", ".join(
-        f"{number} ({table.title[:60] or f'from line {table.runs[0][0]}'})"
+        f"{number} ({table.title[:60] or f'from line {table.runs[0].line}'})"
         for number, table in enumerate(tables[:20], start=1)
     )
     cause = (
@@ -153,7 +185,7 @@ def _find_dialect(sample: list[bytes]) -> tuple[str, int] | None:
     counts: Counter[tuple[str, int]] = Counter()
     headed, spelled_out = set(), set()
     for separator in SEPARATORS:
-        budget = 50_000  # Cells; a few lines of a very wide table are enough.
+        budget = 10_000  # Cells; a few lines of a very wide table are enough.
         for line in sample:
             if separator.encode() not in line:
                 continue
@@ -182,10 +214,8 @@ def _find_dialect(sample: list[bytes]) -> tuple[str, int] | None:
     )
 
 
-def _runs(
-    text: bytes, separator: str, date_column: int
-) -> Iterator[tuple[int, int, bytes]]:
-    """Yield (line number, count, text) for runs of dated lines; count 0 for others."""
+def _runs(text: bytes, separator: str, date_column: int) -> Iterator[Run]:
+    """Divide a text into runs of dated lines and the lines between them."""
     end = re.escape(separator)
     cell = rf'(?: *"[^"\n]*" *{end}|[^{end}\n]*{end})'
     # The plain ISO date comes first only for speed.
@@ -198,20 +228,20 @@ def _runs(
         if dated.match(text, start):
             last = before_undated.search(text, start)
             stop = last.end() if last else len(text)
-            count = count_bytes(memoryview(text)[start:stop], "\n")
+            count = _count(text, "\n", start, stop)
         else:
             stop, count = text.index(b"\n", start) + 1, 0
-        yield line, count, text[start:stop]
+        yield Run(line, count, start, stop)
         start, line = stop, line + max(count, 1)
 
 
-def count_bytes(text: bytes | memoryview, character: str) -> int:
+def _count(text: bytes, character: str, start: int, stop: int) -> int:
     """Count a character, several times faster than `bytes.count`."""
-    codes = np.frombuffer(text, np.uint8)
+    codes = np.frombuffer(text, np.uint8)[start:stop]
     block = 2**18
     return sum(
-        int(np.count_nonzero(codes[start : start + block] == ord(character)))
-        for start in range(0, len(codes), block)
+        int(np.count_nonzero(codes[at : at + block] == ord(character)))
+        for at in range(0, len(codes), block)
     )
 
 
@@ -236,4 +266,5 @@ def _skip(rows: list[Row], table: Table, *, footer: bool) -> None:
 
 def _could_be_observation(row: Row, table: Table) -> bool:
     label = row.cell(table.date_column)
-    return label[:1].isdigit() or any(map(is_fraction, row.beside(table.date_column)))
+    values = row.beside(table.date_column)
+    return label[:1].isdigit() or len(values) > 1 or any(map(is_fraction, values))

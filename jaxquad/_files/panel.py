@@ -165,7 +165,7 @@ class Assembler:
             found = f"; {shapes.listed(remarks)}: only text" if remarks else ""
             raise ValueError(f"it has no column of numbers{found}")
         if remarks:
-            self.notes.append(f"left out {shapes.listed(remarks)} (no values)")
+            self.notes.append(f"left out {shapes.listed(remarks)} (not asset values)")
         return columns
 
     def _described(

@@ -115,13 +115,14 @@ def read_returns(
 def _tables(path: Path) -> list[Table]:
     tables = []
     failure = NoTableError("the workbook has no sheets")
-    for sheet, text in load_sheets(path).items():
+    for sheet in load_sheets(path):
         try:
-            tables += find_tables(text, sheet)
+            tables += find_tables(sheet)
         except NoTableError as error:
             failure = error  # A sheet of notes beside the data is no fault.
         except ValueError as error:
-            raise ValueError(f"sheet {sheet!r}, {error}" if sheet else error) from None
+            place = f"sheet {sheet.name!r}, " if sheet.name else ""
+            raise ValueError(f"{place}{error}") from None
     if not tables:
         raise failure
     return tables

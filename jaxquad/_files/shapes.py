@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxquad._files.header import Header
+from jaxquad._files.numbers import MISSING_WORDS, is_number
 from jaxquad._files.source import require_shape
 
 ASSET_HEADING = re.compile(
@@ -53,13 +54,14 @@ def asset_column(
         labels = pd.Series(column.dropna().unique()).astype(str)
         if labels.str.fullmatch(r"[-+(]?[$€£]?\d*[.,]\d+.*|[-+$€£].*").any():
             return False
-        # Without repeated dates, a number for each row is a counter or a value.
-        counts = labels.str.fullmatch(r"\d+%?").all() and len(labels) > 1
-        return dates_repeat or not counts
+        if dates_repeat or _key(names[position]) in ("ticker", "symbol"):
+            return True
+        # With one row for each date, a column headed Fund may well be its returns.
+        present = [label for label in labels if label not in MISSING_WORDS]
+        code = len(present) == 1 and re.fullmatch(r"\d{4,}", present[0]) is not None
+        return code or not all(map(is_number, present))
 
-    candidates = [
-        p for p in (headed + others if dates_repeat else headed) if has_labels(p)
-    ]
+    candidates = list(filter(has_labels, headed or others))
     for position in candidates:
         if len(candidates) == 1 or not cells.duplicated([date_column, position]).any():
             return position

@@ -7,6 +7,7 @@ import io
 import re
 import warnings
 import zipfile
+from dataclasses import dataclass
 from decimal import Decimal
 from importlib import import_module
 from pathlib import Path
@@ -22,17 +23,32 @@ _QUOTED_CELL = re.compile(rb'(?<![^,;\t\n])"(?:[^"]|""){0,200}"(?=[,;\t\n])')
 _HEADER_BYTES = 65_536
 
 
-def load_sheets(path: Path) -> dict[str, bytes]:
-    """Return the text of each sheet by name; a plain file is one unnamed sheet."""
+@dataclass(frozen=True)
+class Sheet:
+    """The text of a worksheet, or of a whole file."""
+
+    name: str
+    text: bytes
+    file: Path | None
+    """A UTF-8 file with the very same lines, if there is one."""
+
+
+def load_sheets(path: Path) -> list[Sheet]:
+    """Return the sheets of a workbook, or one unnamed sheet for any other file."""
     _require_size(path.stat().st_size)
     with path.open("rb") as stream:
         data = _read_within_limit(stream)
     try:
-        return _unpack(data)
+        texts = _unpack(data)
     except (ValueError, MemoryError):
         raise
     except Exception as error:  # Each library has its own errors for a damaged file.
         raise ValueError(f"the file is damaged or encrypted ({error})") from error
+    head = data[:_HEADER_BYTES].removeprefix(codecs.BOM_UTF8).replace(b"\r", b"")
+    return [
+        Sheet(name, text, path if path.is_file() and text.startswith(head) else None)
+        for name, text in texts.items()
+    ]
 
 
 def require_shape(rows: int, columns: int) -> None:

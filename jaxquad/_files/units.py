@@ -29,6 +29,7 @@ _LARGE_BY_DEFAULT = 0.3
 _LARGE_FOR_DAILY_TABLE = 0.1
 _LARGE_FOR_FEW_VALUES = 0.5
 _ENOUGH_VALUES = 12
+_SAMPLE_ROWS = 1_000
 _LONGEST_CLOSURE_DAYS = 7
 
 _PRICES_OPTION = "prices=True (--prices)"
@@ -167,6 +168,8 @@ def _refuse_prices(panel: Panel, units_stated: np.ndarray) -> None:
 
 def _refuse_percent(panel: Panel, values: np.ndarray, unmarked: np.ndarray) -> None:
     """Stop if a column, or the table as a whole, is too large for decimal returns."""
+    if len(values) > 2 * _SAMPLE_ROWS:
+        values = values[:: len(values) // _SAMPLE_ROWS]
 
     def beyond(size: float) -> np.ndarray:
         return ((values > size) | (values < -size)).sum(axis=0) * unmarked
@@ -196,10 +199,10 @@ def _refuse_percent(panel: Panel, values: np.ndarray, unmarked: np.ndarray) -> N
 
 def _refuse_codes(panel: Panel, values: np.ndarray) -> None:
     """Stop at values such as -88 or 9999, which stand for something else."""
-    found = (values <= -9) | (panel.values >= 99)
-    if found.any():
-        found = (values <= -9) | np.isin(panel.values, (999, 9999, 99999, 999999))
-        found |= values == 99
+    if not (np.fmin.reduce(values, None) <= -9 or np.fmax.reduce(values, None) > 9):
+        return
+    found = (values <= -9) | (values == 99)
+    found |= np.isin(panel.values, (999, 9999, 99999, 999999))
     if found.any():
         raise ValueError(
             f"{panel.place(found)}, which cannot be a return; if it marks a missing "
