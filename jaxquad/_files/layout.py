@@ -20,6 +20,7 @@ from jaxquad._files.source import Sheet, require_shape
 SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 
 _LINE = re.compile(rb".*\n")
+_LONG_LINE = 1_000
 _SAMPLE_LINES = 200
 _EDGE_COLUMNS = 12
 _STATISTIC = re.compile(
@@ -225,12 +226,16 @@ def _runs(text: bytes, separator: str, date_column: int) -> Iterator[Run]:
     before_undated = re.compile(rf"\n(?!{before}{date})".encode())
     start, line = 0, 1
     while start < len(text):
-        if dated.match(text, start):
+        stop, count = text.index(b"\n", start) + 1, 0
+        if stop - start > _LONG_LINE:  # Jumping from line to line beats a search.
+            end_of_run = start
+            while dated.match(text, end_of_run):
+                end_of_run = stop = text.index(b"\n", end_of_run) + 1
+                count += 1
+        elif dated.match(text, start):
             last = before_undated.search(text, start)
             stop = last.end() if last else len(text)
             count = _count(text, "\n", start, stop)
-        else:
-            stop, count = text.index(b"\n", start) + 1, 0
         yield Run(line, count, start, stop)
         start, line = stop, line + max(count, 1)
 

@@ -169,7 +169,7 @@ def _refuse_prices(panel: Panel, units_stated: np.ndarray) -> None:
 def _refuse_percent(panel: Panel, values: np.ndarray, unmarked: np.ndarray) -> None:
     """Stop if a column, or the table as a whole, is too large for decimal returns."""
     if len(values) > 2 * _SAMPLE_ROWS:
-        values = values[:: len(values) // _SAMPLE_ROWS]
+        values = values[:: len(values) // _SAMPLE_ROWS].copy()
 
     def beyond(size: float) -> np.ndarray:
         return ((values > size) | (values < -size)).sum(axis=0) * unmarked
