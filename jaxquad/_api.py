@@ -1,0 +1,69 @@
+"""The public names."""
+
+from jaxquad._quadrangles.asymmetric_lp import AsymmetricLp
+from jaxquad._quadrangles.base import Quadrangle
+from jaxquad._quadrangles.biased_mean import BiasedMean
+from jaxquad._quadrangles.combinators import reflect, scale, symmetric_max
+from jaxquad._quadrangles.cvar_norm import CVaRNorm
+from jaxquad._quadrangles.divergences import (
+    KL,
+    Burg,
+    ChiSquare,
+    CressieRead,
+    EVaR,
+    Hellinger,
+)
+from jaxquad._quadrangles.expectile import Expectile
+from jaxquad._quadrangles.huber import Huber
+from jaxquad._quadrangles.log_exp import LogExp
+from jaxquad._quadrangles.mean import Mean
+from jaxquad._quadrangles.mixed_quantile import MixedQuantile
+from jaxquad._quadrangles.mixture import mix, symmetrize
+from jaxquad._quadrangles.phi_divergence import PhiDivergence
+from jaxquad._quadrangles.quantile import Median, Quantile
+from jaxquad._quadrangles.range import Range
+from jaxquad._quadrangles.superquantile import Superquantile
+from jaxquad._quadrangles.total_variation import TotalVariation
+from jaxquad._quadrangles.user_defined import from_deviation, from_error, from_regret
+from jaxquad._files import read_returns
+from jaxquad._regression.first_order import FirstOrder
+from jaxquad._regression.regress import regress
+from jaxquad._regression.result import Fit
+from jaxquad._regression.status import Status
+
+__all__ = [
+    "AsymmetricLp",
+    "BiasedMean",
+    "Burg",
+    "CVaRNorm",
+    "ChiSquare",
+    "CressieRead",
+    "EVaR",
+    "Expectile",
+    "FirstOrder",
+    "Fit",
+    "Hellinger",
+    "Huber",
+    "KL",
+    "LogExp",
+    "Mean",
+    "Median",
+    "MixedQuantile",
+    "PhiDivergence",
+    "Quadrangle",
+    "Quantile",
+    "Range",
+    "Status",
+    "Superquantile",
+    "TotalVariation",
+    "from_deviation",
+    "from_error",
+    "from_regret",
+    "mix",
+    "read_returns",
+    "reflect",
+    "regress",
+    "scale",
+    "symmetric_max",
+    "symmetrize",
+]

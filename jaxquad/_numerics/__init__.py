@@ -1,0 +1,1 @@
+"""Selection, roots, convex search and small linear algebra."""

@@ -1,0 +1,131 @@
+"""Minimisation in one variable, with derivatives that are right at kinks too.
+
+The minimiser is held between two points a few roundings apart. A kink between them is
+where two smooth pieces meet, and the mixture of the pieces that has slope zero carries
+the derivatives. Functions may close over traced values.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxquad._numerics.roots import bracket
+
+Solution = TypeVar("Solution")
+Function = Callable[[Array], Array]
+Limits = tuple[ArrayLike, ArrayLike]
+_UNLIMITED = (-jnp.inf, jnp.inf)
+
+
+def envelope(
+    objective: Callable[[Solution], Array], solve: Callable[[], Solution]
+) -> Array:
+    """`objective(solve())`, where `solve` finds a stationary point of `objective`.
+
+    First derivatives hold the solution fixed; only higher ones differentiate `solve`.
+    """
+    solve = eqx.filter_closure_convert(solve)
+    example = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: solve()))
+    return _envelope(eqx.filter_closure_convert(objective, example), solve)
+
+
+@eqx.filter_custom_jvp
+def _envelope(objective: Any, solve: Any) -> Array:
+    return objective(solve())
+
+
+@_envelope.def_jvp
+def _envelope_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    objective, solve = primals
+    solution = solve()
+    return _jvp(lambda objective: objective(solution), objective, tangents[0])
+
+
+def _jvp(function: Callable[[Any], Array], primal: Any, tangent: Any) -> Any:
+    value, change = eqx.filter_jvp(function, (primal,), (tangent,))
+    return value, jnp.zeros_like(value) if change is None else change
+
+
+class _Straddle(NamedTuple):
+    point: Array
+    offsets: Array  # from the point to either side; both zero at a limit
+
+
+def minimum(
+    f: Function, start: Array, scale: Array, *, limits: Limits = _UNLIMITED
+) -> Array:
+    """The least value of a convex `f`, searched from `start` in strides of `scale`."""
+    f = eqx.filter_closure_convert(f, start)
+
+    def mixture(at: _Straddle) -> Array:
+        values, slopes = _both_sides(f, at)
+        slopes = lax.stop_gradient(slopes)
+        # Following the tangents back to the point undoes the offsets.
+        return jnp.sum(_shares(slopes) * (values - slopes * at.offsets))
+
+    return envelope(mixture, lambda: _straddle(f, None, start, scale, limits))
+
+
+def minimiser(f: Function, slope: Function, start: Array, scale: Array) -> Array:
+    """The first point at which `slope`, the slope of `f` within a tolerance, is >= 0."""
+    f, slope = (eqx.filter_closure_convert(g, start) for g in (f, slope))
+    return _straddle(f, slope, start, scale, _UNLIMITED).point
+
+
+def _value_and_slope(f: Function, x: Array) -> tuple[Array, Array]:
+    return jax.jvp(lambda x: f(x), (x,), (jnp.ones_like(x),))
+
+
+def _both_sides(f: Function, at: _Straddle) -> tuple[Array, Array]:
+    return jax.vmap(lambda x: _value_and_slope(f, x))(at.point + at.offsets)
+
+
+def _shares(slopes: Array) -> Array:
+    """The convex combination of two slopes that comes closest to zero."""
+    jump = slopes[1] - slopes[0]
+    left = jnp.where(jump > 0, jnp.clip(slopes[1] / jump, 0, 1), 0.5)
+    right = jnp.where(jump > 0, jnp.clip(-slopes[0] / jump, 0, 1), 0.5)
+    return jnp.stack([left, right])
+
+
+@eqx.filter_custom_jvp
+def _straddle(
+    f: Function, slope: Function | None, start: Array, scale: Array, limits: Limits
+) -> _Straddle:
+    def finite_slope(x: Array) -> Array:
+        value, slope = _value_and_slope(f, x)
+        return jnp.where(jnp.isfinite(value) | jnp.isinf(slope), slope, jnp.nan)
+
+    low, high = bracket(slope or finite_slope, start, scale, limits=limits)
+    # Clear of the kink itself, where automatic differentiation follows conventions.
+    width = 8 * jnp.finfo(start.dtype).eps * (jnp.abs(high) + scale)
+    sides = jnp.clip(jnp.stack([low - width, high + width]), *limits)
+    return _Straddle(high, jnp.where(low == high, 0, sides - high))
+
+
+@_straddle.def_jvp
+def _straddle_jvp(primals: Any, tangents: Any) -> tuple[_Straddle, _Straddle]:
+    f, at = primals[0], _straddle(*primals)
+    _, (slopes, curvatures) = jax.jvp(
+        lambda point: _both_sides(f, at._replace(point=point)),
+        (at.point,),
+        (jnp.ones_like(at.point),),
+    )
+    width = at.offsets[1] - at.offsets[0]
+    jump, curvature = slopes[1] - slopes[0], jnp.sum(curvatures)
+    kink = jump > 100 * width * curvature
+
+    def condition(f: Function) -> Array:
+        """Zero along the solution: the pieces meet, or the slope vanishes."""
+        values, slopes = _both_sides(f, at)
+        return jnp.where(kink, values[1] - values[0], jnp.sum(slopes))
+
+    rate = jnp.where(kink, jump, curvature)
+    moves = (width > 0) & (rate > 0)
+    change = -_jvp(condition, f, tangents[0])[1] / jnp.where(moves, rate, jnp.inf)
+    return at, _Straddle(change, jnp.zeros_like(at.offsets))

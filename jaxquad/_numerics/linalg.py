@@ -1,0 +1,54 @@
+"""Linear algebra on small matrices, written to vectorise over thousands of them.
+
+A batched LAPACK call pays its overhead for every matrix and stops at a zero pivot.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+
+def dot(a: Array, b: Array) -> Array:
+    """A matrix product that an accelerator may not round to a shorter format."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def times(matrix: Array, vector: Array) -> Array:
+    """The product of a small matrix and a vector, fused into the work around it."""
+    return jnp.sum(matrix * vector[None, :], axis=1)
+
+
+def whitener(gram: Array, negligible: ArrayLike | None = None) -> Array:
+    """The upper triangular T with T' gram T = I: the inverse Cholesky factor.
+
+    A column that adds no more than `negligible` to those before it is left out, and
+    is zero in T.
+    """
+    size = len(gram)
+    index = jnp.arange(size)
+    if negligible is None:
+        negligible = 4 * jnp.finfo(gram.dtype).eps * jnp.diagonal(gram)
+    floors = jnp.broadcast_to(negligible, (size,))
+
+    def eliminate(j: Array, stacked: Array) -> Array:
+        column = lax.dynamic_index_in_dim(stacked, j, axis=1, keepdims=False)
+        adds = column[j] > floors[j]
+        column *= jnp.where(adds, lax.rsqrt(jnp.where(adds, column[j], 1)), 0)
+        later = jnp.where(index > j, column[:size], 0)
+        updated = stacked - column[:, None] * later[None, :]
+        return jnp.where((index == j)[None, :], column[:, None], updated)
+
+    stacked = jnp.concatenate([gram, jnp.eye(size, dtype=gram.dtype)])
+    return lax.fori_loop(0, size, eliminate, stacked)[size:]
+
+
+def solve_whitened(whitener: Array, right_side: Array) -> Array:
+    """Solve gram @ x = right_side, given the whitener of gram."""
+    return times(whitener, times(whitener.T, right_side))
+
+
+def first_minimum(values: Array) -> tuple[Array, Array]:
+    """The least value and a mask of its first place; `argmin` is slower on a CPU."""
+    least = jnp.min(values)
+    index = jnp.arange(len(values), dtype=jnp.float32)
+    return least, index == jnp.min(jnp.where(values == least, index, jnp.inf))

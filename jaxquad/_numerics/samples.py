@@ -1,0 +1,60 @@
+"""Elementary functionals of one sample `x` with normalised weights `p`.
+
+Outcomes of weight zero must repeat a value of the support (see `on_support`), so that
+maxima and minima need no mask.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def mean(x: Array, p: Array) -> Array:
+    # Unlike a dot product, a sum is added up pairwise: float32 needs that.
+    return jnp.sum(p * x)
+
+
+def on_support(x: Array, p: Array) -> Array:
+    """Replace the outcomes of weight zero by the largest of the others."""
+    largest = jnp.max(jnp.where(p > 0, lax.stop_gradient(x), -jnp.inf))
+    return jnp.where(p > 0, x, largest)
+
+
+def outcome(x: Array, p: Array, value: Array) -> Array:
+    """`value`, one of the outcomes, as a function of all those tied with it."""
+    value = lax.stop_gradient(value)
+    tied = lax.stop_gradient(jnp.where(x == value, p, 0))
+    return value + jnp.sum(tied * (x - value)) / jnp.sum(tied)
+
+
+def maximum(x: Array, p: Array) -> Array:
+    return outcome(x, p, jnp.max(x))
+
+
+def centre(x: Array, p: Array) -> Array:
+    """A constant near the mean, and exactly the value of a constant sample."""
+    return lax.stop_gradient(jnp.clip(mean(x, p), jnp.min(x), jnp.max(x)))
+
+
+def spread(x: Array, p: Array) -> Array:
+    """A positive constant of the size of the outcomes."""
+    size = lax.stop_gradient(mean(jnp.abs(x), p))
+    return jnp.where(size == 0, 1, size)
+
+
+def binary_unit(x: Array) -> Array:
+    """A power of two near the largest magnitude: dividing by it rounds nothing."""
+    limit = jnp.finfo(x.dtype).maxexp - 3
+    _, exponent = jnp.frexp(jnp.max(jnp.abs(lax.stop_gradient(x))))
+    return jnp.ldexp(jnp.ones((), x.dtype), jnp.clip(exponent, -limit, limit))
+
+
+def with_value(value: Array, expression: Array) -> Array:
+    """`value`, with the derivatives of an `expression` that equals it to rounding."""
+    return lax.stop_gradient(value) + (expression - lax.stop_gradient(expression))
+
+
+def root_mean_square(x: Array, p: Array) -> Array:
+    """The 2-norm, with gradient zero at zero."""
+    unit = binary_unit(x)
+    square = mean(jnp.square(x / unit), p)
+    return jnp.where(square == 0, 0, unit * jnp.sqrt(jnp.where(square == 0, 1, square)))

@@ -1,0 +1,98 @@
+"""Exact weighted quantiles and tails."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxquad._numerics.samples import outcome, with_value
+
+
+def mass_tolerance(dtype: jnp.dtype) -> float:
+    """The relative distance within which two probabilities count as equal."""
+    return max(1e-12, 4 * float(jnp.finfo(dtype).eps))
+
+
+def _slack(tail: Array) -> Array:
+    # The second term is the rounding of a level near 1, which 1 - level inherits.
+    return mass_tolerance(tail.dtype) * tail + jnp.finfo(tail.dtype).eps / 2
+
+
+def lower_quantile(x: Array, p: Array, tail: Array) -> Array:
+    """The least outcome with at most the mass `tail` above it."""
+    return outcome(x, p, _select(x, p, tail + _slack(tail)))
+
+
+def upper_quantile(x: Array, p: Array, tail: Array) -> Array:
+    """The least outcome with less than the mass `tail` above it."""
+    return outcome(x, p, _select(x, p, jnp.maximum(tail - _slack(tail), 0)))
+
+
+def _select(x: Array, p: Array, tail: Array) -> Array:
+    x, p, tail = lax.stop_gradient((x, p, tail))
+    # Equal weights become ones, whose sums are exact.
+    weights = p / jnp.max(p)
+    limit = tail * jnp.sum(weights)
+    return lax.platform_dependent(
+        x, weights, limit, cpu=select_by_bisection, default=select_by_sorting
+    )
+
+
+def select_by_sorting(x: Array, weights: Array, limit: Array) -> Array:
+    """One sort: the choice on accelerators, where each loop step costs a launch."""
+    negated, weights = lax.sort_key_val(-x, weights, is_stable=False)
+    return jnp.min(jnp.where(jnp.cumsum(weights) - weights <= limit, -negated, jnp.inf))
+
+
+def select_by_bisection(x: Array, weights: Array, limit: Array) -> Array:
+    """Bisect on the floats' bit patterns: at most one counting pass for each bit."""
+    integer = jnp.dtype(f"int{8 * x.dtype.itemsize}")
+    lightest = jnp.min(jnp.where(weights > 0, weights, jnp.inf))
+
+    def reorder(bits: Array) -> Array:
+        return jnp.where(bits < 0, bits ^ jnp.iinfo(integer).max, bits)
+
+    def to_key(value: Array) -> Array:
+        return reorder(lax.bitcast_convert_type(value, integer))
+
+    def to_float(key: Array) -> Array:
+        return lax.bitcast_convert_type(reorder(key), x.dtype)
+
+    def holds_several(bracket: tuple[Array, ...]) -> Array:
+        low, high, mass_from_low, mass_above_high = bracket
+        return (low < high) & (mass_from_low - mass_above_high > 1.5 * lightest)
+
+    def halve(bracket: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, high, mass_from_low, mass_above_high = bracket
+        middle = (low & high) + ((low ^ high) >> 1)
+        mass = jnp.sum(jnp.where(x > to_float(middle), weights, 0))
+        below = mass > limit
+        return (
+            jnp.where(below, middle + 1, low),
+            jnp.where(below, high, middle),
+            jnp.where(below, mass, mass_from_low),
+            jnp.where(below, mass_above_high, mass),
+        )
+
+    total = jnp.sum(weights)
+    bracket = to_key(jnp.min(x)), to_key(jnp.max(x)), total, 0 * total
+    _, high, _, _ = lax.while_loop(holds_several, halve, bracket)
+    return jnp.max(jnp.where(x <= to_float(high), x, -jnp.inf))
+
+
+def _tail_weights(x: Array, p: Array, tail: Array) -> tuple[Array, Array]:
+    """The weights of the top mass `tail`, ties sharing alike, and its lowest outcome."""
+    edge = _select(x, p, tail + _slack(tail))
+    above, tied = x > edge, x == edge
+    share = (tail - jnp.sum(jnp.where(above, p, 0))) / jnp.sum(jnp.where(tied, p, 0))
+    share = with_value(jnp.clip(share, 0, 1), share)
+    return p * jnp.where(above, 1, jnp.where(tied, share, 0)), edge
+
+
+def tail_mean(x: Array, p: Array, tail: Array) -> Array:
+    """The mean of the top mass `tail`: the conditional value at risk."""
+    weights, edge = _tail_weights(x, p, tail)
+    return edge + jnp.sum(weights * (x - edge)) / jnp.sum(weights)
+
+
+def tail_sum(x: Array, p: Array, tail: Array) -> Array:
+    """The weighted sum over the top mass `tail`, which may be zero."""
+    return jnp.sum(_tail_weights(x, p, tail)[0] * x)

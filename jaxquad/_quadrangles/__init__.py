@@ -1,0 +1,1 @@
+"""Risk quadrangles: the base class, one module for each family, combinators."""

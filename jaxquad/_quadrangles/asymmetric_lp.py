@@ -1,0 +1,84 @@
+"""Norms that weigh the two sides differently."""
+
+import math
+from collections.abc import Iterator
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxquad._boundary import is_traced
+from jaxquad._numerics.samples import maximum, mean
+from jaxquad._quadrangles.parameters import Interval, Parameter, scalar
+from jaxquad._quadrangles.projection import Projected
+from jaxquad._quadrangles.structure import (
+    Perspective,
+    PiecewiseLinear,
+    Pinball,
+    Structure,
+)
+
+
+class AsymmetricLp(Projected):
+    """The error is the `p`-norm of a X+ + b X-, for `p` from 1 to infinity.
+
+    Example:
+        >>> print(jq.AsymmetricLp(3, 1, float("inf")).statistic([0, 1, 2, 4]).round(9))
+        3.0
+    """
+
+    a: Parameter
+    b: Parameter
+    p: Parameter
+    # 1 or infinity, if p is known to be there: a solver is chosen before p is read.
+    _end_of_p: float | None = eqx.field(static=True, repr=False)
+
+    def __init__(self, a: Parameter, b: Parameter, p: Parameter) -> None:
+        self.a, self.b, self.p = scalar(a, "a"), scalar(b, "b"), scalar(p, "p")
+        at_end = not is_traced(p) and self.p in (1, math.inf)
+        self._end_of_p = float(self.p) if at_end else None
+
+    @property
+    def monotone(self) -> bool:
+        return bool(self.p == 1 and self.b <= 1)
+
+    def _ranges(self) -> Iterator[Interval]:
+        yield Interval("a", self.a)
+        yield Interval("b", self.b)
+        yield Interval("p", self.p, 1, ends="[]")
+
+    def _error(self, x: Array, p: Array) -> Array:
+        size = _weighted_size(self.a, self.b, x)
+        largest = maximum(size, p)
+        zero, infinite = largest == 0, jnp.isinf(self.p)
+        power = jnp.where(infinite, 2, self.p)
+        unit = jnp.where(zero, 1, lax.stop_gradient(largest))
+        moment = jnp.where(zero, 1, mean((size / unit) ** power, p))
+        norm = jnp.where(infinite, largest, unit * moment ** (1 / power))
+        return jnp.where(zero, 0, norm)
+
+    def _start(self, x: Array, p: Array, shift: bool) -> tuple[Array, Array]:
+        origin = self._statistic(x, p) if shift else jnp.zeros((), x.dtype)
+        return origin, self._error(x - origin, p)
+
+    def _structure(self) -> Structure:
+        a, b = self.a, self.b
+        if self._end_of_p is None:
+            inverse, dual = (1 / a, 1 / b), self.p / (self.p - 1)
+            loss = eqx.Partial(_power, a, b, self.p)
+            conjugate = eqx.Partial(_power, *inverse, dual)
+            return Perspective(loss, conjugate, self._start, 1 / dual)
+        # If p was replaced since, the structure must fail and not mislead.
+        a = a * jnp.where(self.p == self._end_of_p, 1, jnp.nan)
+        if self._end_of_p == 1:
+            return PiecewiseLinear((Pinball(a, b),), is_error=True)
+        slope = a * b / (a + b)
+        return PiecewiseLinear((Pinball(math.inf, slope), Pinball(slope, math.inf)))
+
+
+def _weighted_size(a: Array, b: Array, x: Array) -> Array:
+    return jnp.where(x > 0, a * x, -b * x)
+
+
+def _power(a: Array, b: Array, power: Array, x: Array) -> Array:
+    return _weighted_size(a, b, x) ** power / power

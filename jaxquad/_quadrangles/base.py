@@ -1,0 +1,212 @@
+"""The base class: the public methods, and the identities that tie the members together."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxquad._numerics.samples import binary_unit, centre, mean, on_support
+from jaxquad._quadrangles.evaluation import evaluate
+from jaxquad._quadrangles.parameters import Parameter, Interval
+from jaxquad._quadrangles.structure import Structure
+
+
+class Quadrangle(eqx.Module):
+    """A risk, a deviation, a regret, an error and a statistic that belong together.
+
+    Every method takes the same arguments:
+
+    - `x`: losses, so large is bad. JAX arrays give JAX arrays of their own precision,
+      with NaN for bad input. Anything else is checked and gives float64, with labels.
+    - `weights`: non-negative, of any sum. An outcome of weight zero is removed.
+    - `axis`: the axis of the observations, or `None` to pool all of `x`.
+    - `where`: false for the outcomes to remove.
+
+    `weights` and `where` have the shape of `x`, or one dimension that runs along `axis`.
+
+    Example:
+        >>> q = jq.Quantile(0.5)
+        >>> isinstance(q, jq.Quadrangle), q.homogeneous, q.monotone
+        (True, True, True)
+        >>> print(q.risk([0, 1, 2, 5]), q.deviation([0, 1, 2, 5]))
+        3.5 1.5
+    """
+
+    # A family overrides one of _risk and _deviation, one of _regret and _error, and
+    # _statistic. Each takes one sample x and normalised weights p, and must have the
+    # right derivatives: the identifier is read off them.
+
+    # Whether all members scale with x, whatever the parameters.
+    _always_homogeneous: ClassVar[bool] = True
+
+    def risk(
+        self, x: Any, weights: Any = None, *, axis: int | None = 0, where: Any = None
+    ) -> Any:
+        """The risk: the least C + regret(x - C), which is the mean plus the deviation."""
+        return evaluate(_RISK, self, x, weights, axis, where)
+
+    def deviation(
+        self, x: Any, weights: Any = None, *, axis: int | None = 0, where: Any = None
+    ) -> Any:
+        """The deviation: the least error(x - C), which is zero on constants."""
+        return evaluate(_DEVIATION, self, x, weights, axis, where)
+
+    def regret(
+        self, x: Any, weights: Any = None, *, axis: int | None = 0, where: Any = None
+    ) -> Any:
+        """The regret: the mean plus the error."""
+        return evaluate(_REGRET, self, x, weights, axis, where)
+
+    def error(
+        self, x: Any, weights: Any = None, *, axis: int | None = 0, where: Any = None
+    ) -> Any:
+        """The error: how far x is from zero. Regression minimises it."""
+        return evaluate(_ERROR, self, x, weights, axis, where)
+
+    def statistic(
+        self, x: Any, weights: Any = None, *, axis: int | None = 0, where: Any = None
+    ) -> Any:
+        """The least constant C that minimises error(x - C)."""
+        return evaluate(_STATISTIC, self, x, weights, axis, where)
+
+    def statistic_interval(
+        self, x: Any, weights: Any = None, *, axis: int | None = 0, where: Any = None
+    ) -> tuple[Any, Any]:
+        """The least and the largest constant C that minimise error(x - C)."""
+        return evaluate(_INTERVAL, self, x, weights, axis, where)
+
+    def identifier(
+        self, x: Any, weights: Any = None, *, axis: int | None = 0, where: Any = None
+    ) -> Any:
+        """The density Q of mean 1 such that the risk's gradient is Q times the weights.
+
+        It has the shape of `x`, is equal on tied outcomes, and zero on removed ones.
+        """
+        return evaluate(_identifier, self, x, weights, axis, where)
+
+    @property
+    def homogeneous(self) -> bool:
+        """Whether scaling the losses is known to scale every member alike."""
+        return self._always_homogeneous
+
+    @property
+    def monotone(self) -> bool:
+        """Whether larger losses are known never to have a smaller risk."""
+        return True
+
+    def _risk(self, x: Array, p: Array) -> Array:
+        return mean(x, p) + self._deviation(x, p)
+
+    def _deviation(self, x: Array, p: Array) -> Array:
+        x = x - centre(x, p)
+        return self._risk(x, p) - mean(x, p)
+
+    def _regret(self, x: Array, p: Array) -> Array:
+        return mean(x, p) + self._error(x, p)
+
+    def _error(self, x: Array, p: Array) -> Array:
+        return self._regret(x, p) - mean(x, p)
+
+    @abc.abstractmethod
+    def _statistic(self, x: Array, p: Array) -> Array:
+        """The lower end of the statistic."""
+
+    def _upper_statistic(self, x: Array, p: Array) -> Array:
+        return self._statistic(x, p)
+
+    def _interval(self, x: Array, p: Array) -> tuple[Array, Array]:
+        return self._statistic(x, p), self._upper_statistic(x, p)
+
+    def _scales(self) -> bool:
+        """Whether samples may be rescaled, whatever values the parameters take."""
+        return self._always_homogeneous
+
+    def _ranges(self) -> Iterator[Interval]:
+        """The range of each parameter, those of any parts included."""
+        yield from ()
+
+    def _structure(self) -> Structure | None:
+        """The shape that a solver may exploit, if there is one."""
+        return None
+
+    def _smoothed(self, epsilon: Parameter) -> "Quadrangle":
+        """A neighbour whose risk has a continuous gradient."""
+        raise ValueError(f"{self} cannot be smoothed: its kinks are unknown")
+
+    def _statistic_name(self) -> str:
+        return f"statistic of {self}"
+
+    def __check_init__(self) -> None:
+        for allowed in self._ranges():
+            allowed.check(type(self).__name__)
+
+    def __repr__(self) -> str:
+        fields = [field for field in dataclasses.fields(self) if field.repr]
+        shown = [f"{f.name}={describe(getattr(self, f.name))}" for f in fields]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def describe(value: Any) -> str:
+    """A parameter, a part or a function, as a user would write it."""
+    if isinstance(value, tuple):
+        return f"[{', '.join(map(describe, value))}]"
+    if isinstance(value, np.floating):
+        return repr(float(value)).removesuffix(".0")
+    return getattr(value, "__name__", None) or repr(value)
+
+
+def require_quadrangle(q: Any) -> Quadrangle:
+    if not isinstance(q, Quadrangle):
+        raise ValueError(f"expected a quadrangle such as Quantile(0.95), not {q!r}")
+    return q
+
+
+def in_range(q: Quadrangle) -> Array:
+    """Whether the parameters are allowed: traced ones escape the constructor's check."""
+    return jnp.all(jnp.array([allowed.holds() for allowed in q._ranges()], bool))
+
+
+def normalised(weights: Array) -> Array:
+    # Dividing twice keeps the sum from overflowing.
+    weights = jnp.where(weights == 0, 0, weights) / binary_unit(weights)
+    total = jnp.sum(weights)
+    return weights / jnp.where(total == 0, 1, total)
+
+
+def _prepared(q: Quadrangle, x: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """The sample in a safe unit, its probabilities, and the unit: NaN for bad input."""
+    p = normalised(weights)
+    x = on_support(x, p)
+    valid = jnp.all(jnp.isfinite(x) & jnp.isfinite(weights) & (weights >= 0))
+    unit = binary_unit(x) if q._scales() else jnp.ones((), x.dtype)
+    unit = jnp.where(valid & in_range(q), unit, jnp.nan)
+    return x / unit, p, unit
+
+
+def _member(select: Callable[[Quadrangle], Callable[..., Any]]) -> Callable[..., Any]:
+    def member(q: Quadrangle, x: Array, weights: Array) -> Any:
+        x, p, unit = _prepared(q, x, weights)
+        return jax.tree.map(lambda value: value * unit, select(q)(x, p))
+
+    return member
+
+
+_RISK = _member(lambda q: q._risk)
+_DEVIATION = _member(lambda q: q._deviation)
+_REGRET = _member(lambda q: q._regret)
+_ERROR = _member(lambda q: q._error)
+_STATISTIC = _member(lambda q: q._statistic)
+_INTERVAL = _member(lambda q: q._interval)
+
+
+def _identifier(q: Quadrangle, x: Array, weights: Array) -> Array:
+    x, p, unit = _prepared(q, x, weights)
+    gradient = jax.grad(lambda x: q._risk(x, p))(x)
+    density = jnp.where(jnp.isnan(unit), jnp.nan, gradient / jnp.where(p > 0, p, 1))
+    return jnp.where(p == 0, 0, density)

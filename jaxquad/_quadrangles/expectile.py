@@ -1,0 +1,52 @@
+"""Asymmetric least squares."""
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxquad._quadrangles.parameters import Interval, Parameter, level, scalar
+from jaxquad._quadrangles.projection import Projected
+from jaxquad._quadrangles.structure import Perspective
+
+
+class Expectile(Projected):
+    """The error is E[q (X+)^2 + (1 - q) (X-)^2]; the statistic is the `q`-expectile.
+
+    Example:
+        >>> print(jq.Expectile(0.9).statistic([0, 1]).round(9))
+        0.9
+    """
+
+    q: Parameter
+
+    _always_homogeneous: ClassVar[bool] = False
+    _strictly_convex: ClassVar[bool] = True
+
+    def __init__(self, q: Parameter) -> None:
+        self.q = scalar(q, "q")
+
+    @property
+    def monotone(self) -> bool:
+        return False
+
+    def _ranges(self) -> Iterator[Interval]:
+        yield level(self.q, "the level q")
+
+    def _error(self, x: Array, p: Array) -> Array:
+        # The small factors first: a square may overflow where its share does not.
+        return jnp.sum(p * jnp.where(x > 0, self.q, 1 - self.q) * x * x)
+
+    def _statistic_name(self) -> str:
+        return f"{100 * self.q:.10g}% expectile"
+
+    def _structure(self) -> Perspective:
+        loss = eqx.Partial(_two_parabolas, self.q, 1 - self.q)
+        conjugate = eqx.Partial(_two_parabolas, 0.25 / self.q, 0.25 / (1 - self.q))
+        return Perspective(loss, conjugate, temperature=1.0)
+
+
+def _two_parabolas(right: Array, left: Array, x: Array) -> Array:
+    return jnp.where(x > 0, right, left) * x * x

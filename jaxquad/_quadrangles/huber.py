@@ -1,0 +1,43 @@
+"""Squares near zero, absolute values far from it."""
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+import equinox as eqx
+from jax import Array
+
+from jaxquad._numerics.samples import mean
+from jaxquad._numerics.special import huber, huber_conjugate
+from jaxquad._quadrangles.parameters import Interval, Parameter, scalar
+from jaxquad._quadrangles.projection import Projected
+from jaxquad._quadrangles.structure import Perspective
+
+
+class Huber(Projected):
+    """The error is Huber's loss divided by `delta`, which makes the risk monotone.
+
+    Example:
+        >>> print(jq.Huber(1).statistic([0, 0, 100]).round(9))
+        0.5
+    """
+
+    delta: Parameter
+
+    _always_homogeneous: ClassVar[bool] = False
+
+    def __init__(self, delta: Parameter) -> None:
+        self.delta = scalar(delta, "delta")
+
+    def _ranges(self) -> Iterator[Interval]:
+        yield Interval("delta", self.delta)
+
+    def _error(self, x: Array, p: Array) -> Array:
+        return mean(huber(x, 1.0, 1.0, self.delta), p)
+
+    def _statistic_name(self) -> str:
+        return "Huber location"
+
+    def _structure(self) -> Perspective:
+        loss = eqx.Partial(huber, up=1.0, down=1.0)
+        conjugate = eqx.Partial(huber_conjugate, up=1.0, down=1.0)
+        return Perspective(loss, conjugate, temperature=self.delta)

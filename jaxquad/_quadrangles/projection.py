@@ -1,0 +1,63 @@
+"""Quadrangles known by their error alone: the rest comes from a convex search."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxquad._numerics.convex import minimiser, minimum
+from jaxquad._numerics.samples import centre, spread, with_value
+from jaxquad._numerics.selection import mass_tolerance
+from jaxquad._quadrangles.base import Quadrangle
+
+
+class Projected(Quadrangle):
+    """The deviation is the least error(X - C), and the statistic is where it occurs."""
+
+    _strictly_convex: ClassVar[bool] = False
+
+    def _error_to_search(self) -> Callable[[Array, Array], Array]:
+        """The error, without any work that need not be repeated at each trial."""
+        return self._error
+
+    def _deviation(self, x: Array, p: Array) -> Array:
+        x = x - centre(x, p)
+        error = self._error_to_search()
+        least = minimum(lambda c: error(x - c, p), jnp.zeros((), x.dtype), spread(x, p))
+        return with_value(jnp.where(jnp.all(x == 0), 0, least), least)
+
+    def _statistic(self, x: Array, p: Array) -> Array:
+        return self._end(x, p, 1)
+
+    def _upper_statistic(self, x: Array, p: Array) -> Array:
+        return self._end(x, p, 1 if self._strictly_convex else -1)
+
+    def _end(self, x: Array, p: Array, direction: int) -> Array:
+        """The first minimiser met when moving in `direction`."""
+        origin = centre(x, p)
+        centred, scale = x - origin, spread(x - origin, p)
+        flat = 0.0 if self._strictly_convex else mass_tolerance(x.dtype)
+        error = self._error_to_search()
+
+        def shifted_error(c: Array) -> Array:
+            return error(centred - direction * c, p)
+
+        def slope(c: Array) -> Array:
+            value, gradient = jax.value_and_grad(error)(centred - direction * c, p)
+            slope = -direction * jnp.sum(gradient)
+            allowed = slope + flat * jnp.sum(jnp.abs(gradient))
+            overflow = jnp.where(jnp.isinf(slope), slope, jnp.nan)
+            return jnp.where(jnp.isfinite(value), allowed, overflow)
+
+        shift = minimiser(shifted_error, slope, jnp.zeros_like(origin), scale)
+        return _snapped(origin + direction * shift, x, jnp.abs(shift) + scale)
+
+
+def _snapped(value: Array, x: Array, size: Array) -> Array:
+    """`value`, or the outcome that only the search's rounding separates it from."""
+    nearest = x[jnp.argmin(jnp.abs(x - value))]
+    same = jnp.abs(nearest - value) <= 4 * jnp.finfo(x.dtype).eps * size
+    constant = jnp.all(x == nearest)
+    return with_value(jnp.where(same | constant, nearest, value), value)
