@@ -1,0 +1,1 @@
+"""Regression: the problem, one module for each solver, certificates and batching."""

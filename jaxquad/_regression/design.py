@@ -1,0 +1,120 @@
+"""The factors, standardised once for all the responses that share them."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxquad._numerics.linalg import dot, times
+from jaxquad._numerics.samples import binary_unit
+
+# Above this many entries the row-wise products cost more in memory than they save.
+_MOST_PRODUCTS = 2**22
+
+
+class Columns(NamedTuple):
+    """A tall matrix whose weighted Gram matrices are needed for many responses."""
+
+    matrix: Array
+    # Products of pairs of columns: a batch of Gram matrices is then one matrix product.
+    products: Array | None
+
+    @classmethod
+    def of(cls, matrix: Array) -> "Columns":
+        left, right = np.triu_indices(matrix.shape[1])
+        small = len(matrix) * len(left) <= _MOST_PRODUCTS
+        return cls(matrix, matrix[:, left] * matrix[:, right] if small else None)
+
+    def gram(self, weights: Array) -> Array:
+        if self.products is None:
+            return dot(self.matrix.T, self.matrix * weights[:, None])
+        size = self.matrix.shape[1]
+        left, right = np.triu_indices(size)
+        position = np.empty((size, size), np.int32)
+        position[left, right] = position[right, left] = np.arange(len(left))
+        return dot(weights, self.products)[position]
+
+
+class Design(NamedTuple):
+    """Column 0 is the intercept's: ones, or zeros if there is none.
+
+    The other columns, less `means`, are `basis @ coordinates`; a basis column's
+    coefficients on them are a column of `transform`.
+    """
+
+    basis: Columns
+    transform: Array
+    coordinates: Array
+    means: Array
+    sizes: Array
+    missing: Array  # rows with a NaN
+    infinite: Array
+
+
+@eqx.filter_jit
+def standardise(x: Array, weights: Array, intercept: bool, whiten: bool) -> Design:
+    """Centre and scale the columns, and with `whiten` make them orthonormal."""
+    missing, infinite = jnp.isnan(x).any(axis=1), jnp.isinf(x).any(axis=1)
+    used = ~missing & ~infinite & (weights > 0) & jnp.isfinite(weights)
+    p = jnp.where(used, weights, 0)
+    p /= binary_unit(p)
+    p /= jnp.where(used.any(), jnp.sum(p), 1)
+
+    x = jnp.where(used[:, None], x, 0)
+    means = dot(p, x) * intercept
+    first = (used & intercept).astype(x.dtype)[:, None]
+    centred = jnp.concatenate([first, x - first * means[None, :]], axis=1)
+    means = jnp.concatenate([jnp.zeros(1, x.dtype), means])
+
+    largest = jnp.max(jnp.abs(centred), axis=0)
+    largest = jnp.where(largest > 0, largest, 1)
+    weighted = jnp.sqrt(p)[:, None] * (centred / largest[None, :])
+    sizes = largest * jnp.linalg.norm(weighted, axis=0)
+    rounding = 4 * jnp.finfo(x.dtype).eps * (sizes + jnp.abs(means))
+    if whiten:
+        triangle = jnp.linalg.qr(weighted, mode="r")
+        transform, coordinates = _orthonormalise(triangle, rounding / largest)
+        transform /= largest[:, None]
+        coordinates *= largest[None, :]
+        basis = dot(centred, transform)
+    else:
+        inverse = jnp.where(sizes > rounding, 1 / sizes, 0)
+        transform, coordinates = jnp.diag(inverse), jnp.diag(sizes)
+        basis = centred * inverse[None, :]
+    # Exactly the first column, whatever the transform has rounded.
+    basis = basis.at[:, :1].set(first)
+    transform = transform.at[0, 0].set(float(intercept))
+    return Design(
+        Columns.of(basis), transform, coordinates, means, sizes, missing, infinite
+    )
+
+
+def _orthonormalise(columns: Array, rounding: Array) -> tuple[Array, Array]:
+    """Gram-Schmidt in the given order, leaving out columns that add nothing.
+
+    A column adds nothing if what is new in it could be the `rounding` of the columns
+    involved, or is too small a part of it for a coefficient to mean anything.
+    """
+    size = columns.shape[1]
+    least_part = max(1e-8, 100 * float(jnp.finfo(columns.dtype).eps))
+    identity = jnp.eye(size, dtype=columns.dtype)
+
+    def add(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        basis, transform = state
+        new, recipe = columns[:, j], identity[j]
+        for _ in range(2):
+            overlap = times(basis.T, new)
+            new, recipe = (
+                new - times(basis, overlap),
+                recipe - times(transform, overlap),
+            )
+        length = jnp.linalg.norm(new)
+        noise = jnp.sum(jnp.abs(recipe) * rounding)
+        adds = length > noise + least_part * jnp.linalg.norm(columns[:, j])
+        factor = jnp.where(adds, 1 / length, 0)
+        return basis.at[:, j].set(factor * new), transform.at[:, j].set(factor * recipe)
+
+    basis, transform = lax.fori_loop(0, size, add, (0 * columns, 0 * identity))
+    return transform, dot(basis.T, columns)

@@ -1,0 +1,128 @@
+"""Any quadrangle, by any optax optimizer."""
+
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxquad._regression import cutting_planes
+from jaxquad._regression.cutting_planes import CuttingPlanes
+from jaxquad._regression.problem import Problem
+from jaxquad._regression.solver import Answer, Request, Solver
+
+
+class _Descent(NamedTuple):
+    point: Array
+    state: Any
+    best: Array
+    least: Array
+    moving: Array
+    steps: Array
+
+
+class FirstOrder(Solver):
+    """A solver for `regress` that needs only values and gradients.
+
+    It is far slower than the default solver, and its default tolerance is 1e-4. The
+    optimizer sees standardised coefficients and an objective that starts at 1, so one
+    learning rate serves any units. The best point that it visits is the answer; the
+    gap comes from subgradients taken around that point afterwards.
+
+    Args:
+        optimizer: any optax optimizer. The default is Adam, with a learning rate that
+            decays over `max_steps`, by default 2,000.
+        formulation: `"error"` moves the intercept and the slopes together.
+            `"deviation"` moves the slopes alone, and then takes the residual's statistic.
+
+    Example:
+        >>> x, y = [[1], [2], [3], [4], [5]], [1, 2, 3, 4, 50]
+        >>> fit = jq.regress(jq.Median(), x, y, solver=jq.FirstOrder())
+        >>> print(fit.coef.round(3), fit.converged)
+        [1.] True
+    """
+
+    optimizer: Any = None
+    formulation: Literal["error", "deviation"] = eqx.field(static=True, default="error")
+
+    weight: ClassVar[int] = 4
+
+    def __check_init__(self) -> None:
+        if self.formulation not in ("error", "deviation"):
+            raise ValueError(
+                f"formulation must be 'error' or 'deviation', not {self.formulation!r}"
+            )
+        if self.optimizer is not None and not hasattr(self.optimizer, "update"):
+            raise ValueError(
+                "optimizer must be an optax optimizer such as optax.adam(0.01), "
+                f"not {self.optimizer!r}"
+            )
+
+    def _step_limit(self, columns: int) -> int:
+        return 2000
+
+    def _solve(self, problem: Problem, request: Request) -> Answer:
+        point, steps = self._descend(problem, request)
+        limit = CuttingPlanes()._step_limit(len(point))
+        proof = request._replace(
+            point=point, max_steps=jnp.where(request.max_steps < 0, -1, limit)
+        )
+        found = cutting_planes.search(problem, proof, request.tol / 10)
+        return cutting_planes.conclude(problem, found, point, steps, request.tol)
+
+    def _descend(self, problem: Problem, request: Request) -> tuple[Array, Array]:
+        import optax
+
+        start, unit = problem.evaluated(request.point)
+        unit = jnp.where(unit > 0, unit, 1)
+        # Heavy tails inflate the standard deviation, by which the problem is scaled.
+        stride = jnp.sum(problem.p * jnp.abs(problem.y))
+
+        def objective(move: Array) -> Array:
+            point = start + stride * move
+            if self.formulation == "error":
+                loss = problem.error_of(problem.residual(point))
+            else:
+                loss = problem.loss_of(problem.residual(problem.slopes(point)))
+            return (loss + problem.penalty_of(point)) / unit
+
+        def learning_rate(count: Array) -> Array:
+            progress = count.astype(unit.dtype) / request.max_steps.astype(unit.dtype)
+            return 0.1 * 1e-5 ** (progress**2)
+
+        optimizer = optax.with_extra_args_support(
+            self.optimizer or optax.adam(learning_rate, b2=0.99, eps=1e-12)
+        )
+
+        def advance(at: _Descent) -> _Descent:
+            value, gradient = jax.value_and_grad(objective)(at.point)
+            update, state = optimizer.update(
+                gradient,
+                at.state,
+                at.point,
+                value=value,
+                grad=gradient,
+                value_fn=objective,
+            )
+            better = value < at.least
+            return _Descent(
+                optax.apply_updates(at.point, update),
+                jax.tree.map(
+                    lambda new, old: jnp.asarray(new, old.dtype), state, at.state
+                ),
+                jnp.where(better, at.point, at.best),
+                jnp.where(better, value, at.least),
+                jnp.max(jnp.abs(gradient)) > 100 * jnp.finfo(unit.dtype).eps,
+                at.steps + 1,
+            )
+
+        origin = jnp.zeros_like(start)
+        state = jax.tree.map(jnp.asarray, optimizer.init(origin))
+        first = _Descent(
+            origin, state, origin, jnp.inf * unit, jnp.bool_(True), jnp.int32(0)
+        )
+        last = lax.while_loop(
+            lambda at: at.moving & (at.steps < request.max_steps), advance, first
+        )
+        return start + stride * last.best, last.steps

@@ -1,0 +1,152 @@
+"""NumPy data: chunks of one fixed size, dealt to threads and devices.
+
+The number of responses therefore compiles nothing, memory stays flat, and a slower
+solver is compiled only if some response needs it, and runs only on those that do.
+"""
+
+import contextlib
+import queue
+import sys
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from jaxquad._boundary import cast, on_host
+from jaxquad._regression.design import Design, standardise
+from jaxquad._regression.resources import chunk_size, workers
+from jaxquad._regression.solver import Solver
+from jaxquad._regression.stages import PENDING, Progress, Task, advance
+
+
+class Batch(NamedTuple):
+    """Numbered fits. `load(numbers)` gives their factors, responses and weights.
+
+    The factors are one `Design`, or an array with a matrix for each fit. If the design
+    changes after every `sharing` fits, no chunk crosses such a boundary.
+    """
+
+    load: Callable[[np.ndarray], tuple[Design | np.ndarray, np.ndarray, np.ndarray]]
+    rows: int
+    sharing: int | None = None
+
+
+def shared_design(x: np.ndarray, weights: np.ndarray, task: Task, dtype: Any) -> Design:
+    with on_host():
+        x, weights = x.astype(np.float64, copy=False), weights.astype(np.float64)
+        design = standardise(x, weights, task.has_intercept, task.penalty is None)
+        return design if dtype == np.float64 else cast(design, dtype)
+
+
+def solve(
+    task: Task, batch: Batch, start: np.ndarray, tick: Callable[[int], Any]
+) -> Progress:
+    """Fit from the rows of `start`, NaN for a cold start; `tick` counts finished fits."""
+    progress = Progress.start(task, start.copy(), batch.rows, np)
+    devices = workers()
+    idle: queue.SimpleQueue[jax.Device] = queue.SimpleQueue()
+    for device in devices:
+        idle.put(device)
+
+    def run(solver: Solver, numbers: np.ndarray, size: int) -> int:
+        padded = np.resize(numbers, size)
+        factors, y, weights = batch.load(padded)
+        y, weights = y.astype(start.dtype, copy=False), _narrowed(weights, start.dtype)
+        before = jax.tree.map(lambda array: array[padded], progress)
+        device = idle.get()
+        try:
+            with on_host(), jax.default_device(device):
+                after = jax.device_get(
+                    _advance(solver, task, factors, y, weights, before)
+                )
+        finally:
+            idle.put(device)
+        for whole, part in zip(*map(jax.tree.leaves, (progress, after)), strict=True):
+            whole[numbers] = part[: len(numbers)]
+        return int(np.sum(progress.status[numbers] != PENDING))
+
+    with on_host():
+        solvers = task.solvers()
+    pool = ThreadPoolExecutor(len(devices))
+    try:
+        for solver in solvers:
+            pending = np.flatnonzero(progress.status == PENDING)
+            if not len(pending):
+                break
+            together = min(batch.sharing or len(start), len(start))
+            size = chunk_size(solver, batch.rows, together, devices[0].platform)
+            first, *others = _chunks(pending, size, together)
+            # The first chunk goes alone, or every thread would compile the same code.
+            tick(pool.submit(run, solver, first, size).result())
+            for future in [pool.submit(run, solver, chunk, size) for chunk in others]:
+                tick(future.result())
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+    return progress
+
+
+def _narrowed(weights: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    if dtype != np.float64:
+        largest = np.fmax.reduce(weights, axis=-1, keepdims=True)
+        weights = weights / np.where(largest > 0, largest, 1)
+    return weights.astype(dtype, copy=False)
+
+
+def _chunks(numbers: np.ndarray, size: int, sharing: int) -> list[np.ndarray]:
+    groups = np.split(numbers, np.flatnonzero(np.diff(numbers // sharing)) + 1)
+    return [group[i : i + size] for group in groups for i in range(0, len(group), size)]
+
+
+@eqx.filter_jit
+def _advance(
+    solver: Solver,
+    task: Task,
+    factors: Design | Array,
+    y: Array,
+    weights: Array,
+    before: Progress,
+) -> Progress:
+    if isinstance(factors, Design):
+        return advance(solver, task, factors, y, weights, before)
+
+    def alone(x: Array, *response: Any) -> Progress:
+        design = standardise(x, response[1], task.has_intercept, task.penalty is None)
+        design = design._replace(basis=design.basis._replace(products=None))
+        chunk = jax.tree.map(lambda array: array[None], response)
+        after = advance(solver, task, cast(design, y.dtype), *chunk)
+        return jax.tree.map(lambda array: array[0], after)
+
+    return jax.vmap(alone)(factors, y, weights, before)
+
+
+@contextlib.contextmanager
+def progress_bar(total: int) -> Iterator[Callable[[int], Any]]:
+    """A counter that becomes a bar, on a terminal or in a notebook, if the job is long."""
+    watched = "ipykernel" in sys.modules or (
+        sys.stderr is not None and sys.stderr.isatty()
+    )
+    began: list[float] = []
+    done, bar = 0, None
+
+    def tick(count: int) -> None:
+        nonlocal done, bar
+        done += count
+        # The clock starts at the first result: compiling is no sign of a long job.
+        began[:] = began or [time.monotonic()]
+        if bar is not None:
+            bar.update(count)
+        elif watched and done < total and time.monotonic() - began[0] > 1:
+            from tqdm import tqdm
+
+            bar = tqdm(total=total, initial=done, unit=" fits", leave=False)
+
+    try:
+        yield tick
+    finally:
+        if bar is not None:
+            bar.close()

@@ -1,0 +1,196 @@
+"""The data of a regression: aligned, shaped and, outside JAX, checked."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxquad import _boundary as boundary
+from jaxquad._labels import (
+    aligned,
+    check_weights,
+    place,
+    require_unique,
+    with_comparable_rows,
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Data:
+    """`y` is the user's own array, however large, and the response is `sign * y`."""
+
+    x: Any  # (n, k)
+    y: Any  # (n, m)
+    weights: Any  # (n,) or (n, m)
+    is_single: bool  # whether y was given as a vector
+    rows: Any = None
+    factors: Any = None
+    responses: Any = None
+    sign: int = 1
+    names: tuple[str, str] = ("X", "y")
+
+    @property
+    def is_labelled(self) -> bool:
+        return self.factors is not None or self.responses is not None
+
+    def factor_names(self) -> Any:
+        return range(self.x.shape[1]) if self.factors is None else self.factors
+
+    def response_names(self) -> Any:
+        return range(self.y.shape[1]) if self.responses is None else self.responses
+
+    def weights_of(self, responses: Any) -> Any:
+        """One row for each of these responses, or one vector that serves them all."""
+        return self.weights if self.weights.ndim == 1 else self.weights.T[responses]
+
+    def used(self, responses: Any) -> np.ndarray:
+        """Which rows each of these responses uses."""
+        complete = ~np.isnan(self.x).any(axis=1) & (self.weights_of(responses) != 0)
+        return ~np.isnan(self.y.T[responses]) & complete
+
+    def blocks(self) -> list[slice]:
+        """Ranges of responses small enough to copy."""
+        rows, count = self.y.shape
+        width = max(1, 2**19 // rows)
+        return [slice(start, start + width) for start in range(0, count, width)]
+
+
+def gather(
+    x: Any,
+    y: Any,
+    weights: Any,
+    half_life: Any,
+    names: tuple[str, str] = ("X", "y"),
+) -> Data:
+    x_name, y_name = names
+    x, y, weights, rows = _on_common_rows(x, y, weights, names)
+    factors, responses = _column_labels(x, x_name), _column_labels(y, y_name)
+    if boundary.is_labelled(weights) and weights.ndim == 2:
+        weights = aligned(weights, responses, "weights", axis=1)
+    x, y = boundary.as_array(x, x_name), boundary.as_array(y, y_name)
+    x = x[:, None] if x.ndim == 1 else x
+    if x.ndim != 2 or y.ndim not in (1, 2) or len(x) != len(y):
+        raise ValueError(
+            f"{x_name} must have shape (n, k) and {y_name} shape (n,) or (n, m), with the "
+            f"same rows; they have shapes {x.shape} and {y.shape}"
+        )
+    if y.size == 0:
+        raise ValueError(f"{y_name} is empty: it has shape {y.shape}")
+    weights = (
+        np.ones(len(y)) if weights is None else boundary.as_array(weights, "weights")
+    )
+    if weights.shape not in (y.shape, y.shape[:1]):
+        raise ValueError(
+            f"weights has shape {weights.shape}, but needs one entry for each of the "
+            f"{len(y)} rows, or the shape of {y_name}, {y.shape}"
+        )
+    if half_life is not None:
+        decay = decaying(_ages(rows, len(y)), half_life)
+        weights = weights * (decay if weights.ndim == 1 else decay[:, None])
+    is_single = y.ndim == 1
+    y = y[:, None] if is_single else y
+    return Data(x, y, weights, is_single, rows, factors, responses, names=names)
+
+
+def decaying(ages: np.ndarray, half_life: Any) -> Any:
+    if boundary.is_traced(half_life):
+        return jnp.where(half_life > 0, 0.5 ** (ages / half_life), jnp.nan)
+    if np.ndim(half_life) or not boundary.as_numbers(half_life, "half_life") > 0:
+        raise ValueError(
+            f"half_life must be a positive number of rows, not {half_life}"
+        )
+    return 0.5 ** (ages / float(half_life))
+
+
+def _ages(rows: Any, count: int) -> np.ndarray:
+    order = np.arange(count) if rows is None else in_time_order(rows)
+    return count - 1.0 - np.argsort(order)
+
+
+def in_time_order(rows: Any) -> np.ndarray:
+    """Positions from the oldest row to the newest; undated rows keep their order."""
+    dated = rows.inferred_type in ("datetime64", "datetime", "date", "period") or (
+        rows.inferred_type == "string" and rows.str.match(r"\d{4}-\d\d").all()
+    )
+    return rows.argsort(kind="stable") if dated else np.arange(len(rows))
+
+
+def _column_labels(value: Any, name: str) -> Any:
+    if not boundary.is_labelled(value):
+        return None
+    if value.ndim == 1:
+        return value.to_frame().columns
+    require_unique(value.columns, f"the header of {name}")
+    return value.columns
+
+
+def _on_common_rows(x: Any, y: Any, weights: Any, names: tuple[str, str]) -> Any:
+    """Keep the rows that x and y share, under the labels and in the order of y."""
+    x_name, y_name = names
+    given = {y_name: y, x_name: x, "weights": weights}
+    rows = next((v.index for v in given.values() if boundary.is_labelled(v)), None)
+    y, x, weights = with_comparable_rows(given).values()
+    keys = next((v.index for v in (y, x) if boundary.is_labelled(v)), None)
+    both = boundary.is_labelled(x) and boundary.is_labelled(y)
+    if both and not x.index.equals(y.index):
+        require_unique(y.index, y_name)
+        shared = y.index.isin(x.index)
+        if not shared.any():
+            raise ValueError(
+                f"{y_name} and {x_name} have no common dates or row labels: {y_name} has "
+                f"{_span(y.index)} and {x_name} has {_span(x.index)}"
+            )
+        if weights is not None and not boundary.is_labelled(weights):
+            # Unlabelled weights follow the rows of y as it was given.
+            weights = boundary.as_array(weights, "weights")
+            if weights.shape[:1] != shared.shape:
+                raise ValueError(
+                    f"weights has shape {weights.shape}, but {y_name} has {len(y)} rows"
+                )
+            weights = weights[shared]
+        if not shared.all():
+            y, rows = y[shared], rows[shared]
+        keys = y.index
+        x = aligned(x, keys, x_name)
+    return x, y, aligned(weights, keys, "weights"), rows
+
+
+def _span(index: Any) -> str:
+    return f"{index[0]} to {index[-1]}" if len(index) else "no rows"
+
+
+def check_values(data: Data) -> np.ndarray:
+    """Refuse infinities and bad weights; return a weight for each row that is in use."""
+    x_name, y_name = data.names
+    axes = data.rows, data.responses
+    if data.weights.ndim == 1:
+        check_weights(data.weights, axes)
+    elif not (data.weights.min() >= 0 and data.weights.max() < np.inf):
+        check_weights(np.where(np.isnan(data.y), 0, data.weights), axes)
+    if not data.weights.any():
+        raise ValueError("weights are all zero")
+
+    in_use = np.zeros(len(data.y), bool)
+    for block in data.blocks():
+        y, weighted = data.y[:, block], data.weights_of(block).T != 0
+        finite = np.isfinite(y)
+        if weighted.ndim == 2:
+            finite &= weighted
+        in_use |= finite.any(axis=1)
+        if not finite.all():
+            infinite = np.isinf(y) & weighted.reshape(len(y), -1)
+            if infinite.any():
+                where = place(
+                    infinite[:, 0]
+                    if data.is_single and data.responses is None
+                    else infinite,
+                    (data.rows, data.response_names()[block]),
+                )
+                raise ValueError(f"{y_name} has an infinite value at {where}")
+    weighted = data.weights != 0
+    infinite = np.isinf(data.x) & weighted.reshape(len(in_use), -1).any(axis=1)[:, None]
+    if infinite.any():
+        where = place(infinite, (data.rows, data.factors))
+        raise ValueError(f"{x_name} has an infinite value at {where}")
+    return in_use * (data.weights if data.weights.ndim == 1 else 1.0)

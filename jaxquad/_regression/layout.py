@@ -1,0 +1,105 @@
+"""The axes and labels of a result."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxquad import _boundary as boundary
+from jaxquad._labels import aligned
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Layout:
+    """Turns arrays whose leading axes are (path, response) into what users are given.
+
+    An axis that the user did not ask for is dropped. With labels, the leading axes
+    become the rows of a pandas object.
+    """
+
+    is_path: bool
+    is_single: bool
+    ranks: tuple[int, ...] | None = (
+        None  # of the levels along the path, if it has levels
+    )
+    is_labelled: bool = False
+    path: Any = None
+    responses: Any = None
+    factors: Any = None
+
+    def _key(self) -> tuple[Any, ...]:
+        labels = self.path, self.responses, self.factors
+        switches = self.is_path, self.is_single, self.ranks, self.is_labelled
+        return *switches, *(None if index is None else tuple(index) for index in labels)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Layout) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def _leading(self, array: Any) -> Any:
+        return array[
+            slice(None) if self.is_path else 0, 0 if self.is_single else slice(None)
+        ]
+
+    def _index(self, array: Any) -> Any:
+        import pandas as pd
+
+        responses = (
+            pd.RangeIndex(array.shape[1]) if self.responses is None else self.responses
+        )
+        if not self.is_path:
+            return None if self.is_single else responses
+        if self.is_single:
+            return self.path
+        return pd.MultiIndex.from_product([self.path, responses.to_flat_index()])
+
+    def numbers(self, array: Any) -> Any:
+        """One number for each fit."""
+        if not self.is_labelled or self._index(array) is None:
+            return self._leading(array)
+        import pandas as pd
+
+        return pd.Series(array.ravel(), self._index(array))
+
+    def vectors(self, array: Any, labels: Any) -> Any:
+        """One vector for each fit, such as its slopes."""
+        if not self.is_labelled:
+            return self._leading(array)
+        import pandas as pd
+
+        index = self._index(array)
+        if index is None:
+            name = None if self.responses is None else self.responses[0]
+            return pd.Series(array[0, 0], labels, name=name)
+        return pd.DataFrame(array.reshape(len(index), array.shape[2]), index, labels)
+
+    def by_row(self, array: Any, rows: Any) -> Any:
+        """One value for each fit and observation, shaped like y."""
+        if rows is None:
+            array = self._leading(array)
+            return array if self.is_single else array.swapaxes(-1, -2)
+        labelled = dataclasses.replace(self, is_labelled=True)
+        return labelled.vectors(array, rows).T
+
+    def restore(self, value: Any) -> Any:
+        """The inverse of `numbers`."""
+        if boundary.is_labelled(value):
+            return value.to_numpy().reshape(len(self.path) if self.is_path else 1, -1)
+        value = value if boundary.stays_in_jax(None, value) else np.asarray(value)
+        value = value if self.is_path else value[None]
+        return value[:, None] if self.is_single else value
+
+    def matrix(self, x: Any, name: str, size: int) -> Any:
+        """New values of the factors, matched to the fitted ones by name."""
+        if boundary.is_labelled(x):
+            one_row = x.ndim == 1 and size > 1
+            x = x.to_frame().T if one_row else x
+            x = x if x.ndim == 1 else aligned(x, self.factors, name, axis=1)
+        rows = x.index if boundary.is_labelled(x) else None
+        x = boundary.as_array(x, name)
+        x = x[:, None] if x.ndim == 1 and size == 1 else x
+        if x.ndim != 2 or x.shape[1] != size:
+            raise ValueError(f"{name} must have shape (rows, {size}), not {x.shape}")
+        return x, rows

@@ -1,0 +1,252 @@
+"""Quantile regression at speed: smooth to get close, then pivot to the exact vertex.
+
+A few Newton steps on a smoothed loss, in float32, tell which rows lie near the optimal
+line. The simplex method then runs on those rows alone. It is fast and can fail, on many
+ties above all; the certificate sees every row, and says when it has.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from jaxquad._boundary import cast
+from jaxquad._numerics.linalg import dot, first_minimum, solve_whitened, times, whitener
+from jaxquad._numerics.samples import mean
+from jaxquad._quadrangles.structure import PiecewiseLinear
+from jaxquad._regression.certificate import certify_pinballs
+from jaxquad._regression.problem import Problem
+from jaxquad._regression.solver import Answer, Request, Solver
+
+
+_ROUNDS = 4
+
+
+class _Round(NamedTuple):
+    point: Array
+    residual: Array
+    above: Array  # each row's share above the line: the dual point
+    is_unique: Array  # whether no other intercept is as good
+    is_optimal: Array
+    steps: Array
+    number: Array
+
+
+class Pivoting(Solver):
+    """For an error that is one pinball."""
+
+    def _step_limit(self, columns: int) -> int:
+        return 60 + 16 * columns
+
+    def _solve(self, problem: Problem, request: Request) -> Answer:
+        structure = problem.q._structure()
+        assert isinstance(structure, PiecewiseLinear)
+        (term,) = structure.terms
+        width = jnp.asarray(term.up + term.down, problem.y.dtype)
+        tail = term.down / width
+
+        def attempt(last: _Round) -> _Round:
+            # A warm start, or a near miss, is worth a round without smoothing.
+            cold = (last.number == 0) & ~request.is_warm
+            smooths = cold | (last.number == _ROUNDS - 1)
+            left = request.max_steps - last.steps
+            steps = jnp.minimum(smooths * _schedule(problem)[1], left)
+            point = _smooth(problem, tail, last.point, cold, steps)
+            new = _pivot(problem, tail, point, left - steps)
+            return new._replace(
+                steps=last.steps + steps + new.steps, number=last.number + 1
+            )
+
+        no, zero = jnp.bool_(False), jnp.int32(0)
+        last = lax.while_loop(
+            lambda at: (
+                ~at.is_optimal & (at.number < _ROUNDS) & (at.steps < request.max_steps)
+            ),
+            attempt,
+            _Round(request.point, problem.y, problem.y, no, no, zero, zero),
+        )
+        losses = jnp.maximum(last.residual, 0) - tail * last.residual
+        objective = width * mean(losses, problem.p)
+        dual = width * (last.above - tail)
+        certificate = certify_pinballs(problem, structure.terms, last.point, dual[None])
+        # If the statistic is an interval, a slower solver must find its lower end.
+        stands = last.is_optimal & (last.is_unique | (objective == 0))
+        objective = jnp.where(stands, objective, jnp.inf)
+        return Answer(last.point, objective, certificate, last.steps, provisional=True)
+
+
+def _schedule(problem: Problem) -> tuple[int, int]:
+    """How many rows the simplex method sees, and how many Newton steps find them."""
+    rows, columns = problem.basis.matrix.shape
+    near = max(6 * columns + 6, math.ceil(math.sqrt(rows * columns / 6)))
+    return min(near, rows), max(3, math.ceil(math.log(rows / near, 3)))
+
+
+def _smooth(
+    problem: Problem, tail: Array, start: Array, cold: Array, steps: Array
+) -> Array:
+    """Newton's method under an Epanechnikov kernel that narrows to the nearest rows."""
+    near, planned = _schedule(problem)
+    rough, tail, point = cast((problem, tail, start), jnp.float32)
+    p = rough.p
+    count = 1 / jnp.sum(p * p)
+    last_mass = jnp.minimum(near / count, 0.9)
+    narrowing = jnp.maximum(jnp.minimum(tail, 1 - tail) / last_mass, 1.5)
+    width = mean(jnp.abs(rough.y), p)
+    normal_quantile = -1.25 * width * ndtri(tail)
+    point = jnp.where(cold, point.at[0].set(normal_quantile), point)
+    identity = jnp.eye(len(point), dtype=p.dtype)
+
+    def advance(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        point, width = state
+        u = jnp.clip((rough.y - rough.fitted(point)) / width, -1, 1)
+        kernel = 0.75 * p * (1 - u * u)
+        descent = rough.moments(p * (0.5 - tail + u * (0.75 - 0.25 * u * u)))
+        curvature = rough.gram(kernel)
+        half_mass = curvature[0, 0] if rough.has_intercept else jnp.sum(kernel)
+        ridge = 0.5 / count + 0.02 * half_mass
+        change = solve_whitened(whitener(curvature + ridge * identity), descent)
+        # The kernel knows nothing of what lies beyond its width.
+        change *= width / jnp.maximum(jnp.linalg.norm(change), 1)
+        remaining = (planned - 2 - step).astype(p.dtype) / (planned - 1)
+        mass = last_mass * narrowing**remaining
+        return point + change, width * jnp.clip(mass / (2 * half_mass), 0.3, 2)
+
+    point, _ = lax.fori_loop(0, steps, advance, (point, width))
+    usable = (steps > 0) & jnp.all(jnp.isfinite(point))
+    return jnp.where(usable, point.astype(start.dtype), start)
+
+
+class _Vertex(NamedTuple):
+    point: Array
+    residual: Array
+    side: Array  # 1 above the line, -1 below it, 0 in the basis
+    basis: Array  # row numbers; -1 stands for a coordinate that has not moved yet
+    capacity: Array  # the weights of the basis rows
+    inverse: Array
+    multipliers: Array
+    steps: Array
+
+
+def _pivot(problem: Problem, tail: Array, point: Array, max_steps: Array) -> _Round:
+    """Solve for the rows nearest `point`, hoping that the others keep their sides."""
+    p, basis = problem.p, problem.basis.matrix
+    residual = problem.residual(point)
+    leverage = lax.rsqrt(jnp.sum(basis * basis, axis=1) + 1e-30)
+    closeness = jnp.where(p > 0, -jnp.abs(residual) * leverage, -jnp.inf)
+    _, near = lax.top_k(closeness.astype(jnp.float32), _schedule(problem)[0])
+
+    rows, weights = dot(basis[near], problem.transform), p[near]
+    above = (residual > 0).astype(p.dtype)
+    # What the near rows must balance if all the others keep their sides.
+    owed = problem.moments(p * (tail - above)) + times(rows.T, weights * above[near])
+    rounding = 2 * jnp.finfo(p.dtype).eps * jnp.minimum(tail, 1 - tail)
+    vertex, solved = _simplex(
+        rows, weights, residual[near], owed, problem.kept, rounding, max_steps
+    )
+
+    in_basis = vertex.basis[:, None] == jnp.arange(len(near))[None, :]
+    shares = jnp.where(vertex.basis >= 0, vertex.multipliers / vertex.capacity, 0)
+    near_above = jnp.where(
+        vertex.side > 0, 1, times(in_basis.T.astype(p.dtype), shares)
+    )
+    inside = jnp.minimum(vertex.multipliers, vertex.capacity - vertex.multipliers)
+    unique = jnp.any(inside > 1000 * rounding) | (not problem.has_intercept)
+    above = above.at[near].set(near_above, unique_indices=True)
+
+    point += vertex.point
+    residual = problem.residual(point)
+    misplaced = mean(jnp.maximum(residual, 0) - above * residual, p)
+    optimal = solved & (misplaced <= 8 * rounding)
+    return _Round(point, residual, above, unique, optimal, vertex.steps, jnp.int32(0))
+
+
+def _simplex(
+    rows: Array,
+    weights: Array,
+    residual: Array,
+    owed: Array,
+    kept: Array,
+    rounding: Array,
+    max_steps: Array,
+) -> tuple[_Vertex, Array]:
+    """Minimise owed @ point + weights @ (residual - rows @ point)+; say if it did."""
+    count, size = rows.shape
+    numbers = jnp.arange(count, dtype=jnp.int32)
+    probes = np.unique(np.geomspace(1, count, 16).astype(int) - 1)
+    least_rate = jnp.finfo(rows.dtype).eps ** 0.75
+
+    def multipliers(side: Array, inverse: Array) -> Array:
+        return times(inverse.T, owed - times(rows.T, jnp.where(side > 0, weights, 0)))
+
+    def violation(at: _Vertex) -> Array:
+        return jnp.maximum(-at.multipliers, at.multipliers - at.capacity)
+
+    def urgency(at: _Vertex) -> Array:
+        """The descent per unit of distance along each edge; unmoved coordinates first."""
+        descent = violation(at) * lax.rsqrt(jnp.sum(at.inverse**2, axis=0))
+        return jnp.where(kept, descent + (at.basis < 0), 0)
+
+    def advance(at: _Vertex) -> _Vertex:
+        _, leaving = first_minimum(-urgency(at))
+        side_left = jnp.where(jnp.sum(jnp.where(leaving, at.multipliers, 0)) > 0, 1, -1)
+        edge = jnp.sum(jnp.where(leaving[None, :], at.inverse, 0), axis=1)
+        rate = -side_left * times(rows, edge)
+        blocks = (at.side * rate > least_rate) & (weights > 0)
+        distance = jnp.where(blocks, jnp.abs(at.residual / rate), jnp.inf)
+
+        # Pass as many rows as a few trial lengths show to be downhill.
+        trials = distance[probes]
+        passed = distance[None, :] <= trials[:, None]
+        climb = jnp.sum(
+            jnp.where(passed, (weights * jnp.abs(rate))[None, :], 0), axis=1
+        )
+        descent = jnp.sum(jnp.where(leaving, violation(at), 0))
+        reach = jnp.max(jnp.where((climb < descent) & (trials < jnp.inf), trials, -1))
+        length, entering = first_minimum(jnp.where(distance > reach, distance, jnp.inf))
+
+        row = jnp.max(jnp.where(entering, numbers, 0))
+        left = numbers == jnp.max(jnp.where(leaving, at.basis, -1))
+        side = jnp.where(distance <= reach, -at.side, at.side)
+        side = jnp.where(entering, 0, jnp.where(left, side_left, side))
+        coordinates = times(at.inverse.T, rows[row])
+        column = (edge / jnp.sum(jnp.where(leaving, coordinates, 0)))[:, None]
+        inverse = jnp.where(
+            leaving[None, :], column, at.inverse - column * coordinates[None, :]
+        )
+        # With no row in the way, the optimum lies beyond the near rows: stop here.
+        length = jnp.where(length < jnp.inf, length, 0)
+        stuck = ~jnp.any(entering & blocks)
+        return _Vertex(
+            at.point - side_left * length * edge,
+            at.residual - length * rate,
+            side,
+            jnp.where(leaving, row, at.basis),
+            jnp.where(leaving, weights[row], at.capacity),
+            inverse,
+            jnp.where(stuck, jnp.nan, multipliers(side, inverse)),
+            at.steps + 1,
+        )
+
+    side = jnp.where(residual > 0, 1, -1).astype(rows.dtype)
+    identity, zeros = jnp.eye(size, dtype=rows.dtype), jnp.zeros(size, rows.dtype)
+    unmoved = jnp.full(size, -1, jnp.int32)
+    first = _Vertex(
+        zeros,
+        residual,
+        side,
+        unmoved,
+        zeros,
+        identity,
+        multipliers(side, identity),
+        jnp.int32(0),
+    )
+    last = lax.while_loop(
+        lambda at: jnp.any(urgency(at) > rounding) & (at.steps < max_steps),
+        advance,
+        first,
+    )
+    return last, jnp.all(urgency(last) <= rounding)

@@ -1,0 +1,157 @@
+"""The result of a regression."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxquad import _boundary as boundary
+from jaxquad._regression.inputs import Data
+from jaxquad._regression.layout import Layout
+from jaxquad._regression.options import Estimates, Options
+from jaxquad._regression.status import Status
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Fit:
+    """What `regress` returns: a pytree of JAX, NumPy or pandas values.
+
+    Each attribute has an axis of responses if `y` had one, and before it an axis for a
+    list of quadrangles or penalties. With pandas input those axes are the row index.
+
+    Attributes:
+        coef: the slopes, with the factors on the last axis.
+        intercept: the intercept, which is 0 if there is none.
+        objective: the deviation of y - X coef, or its error if there is no intercept,
+            plus any penalty.
+        gap: a proven bound on the objective less the optimum.
+        converged: whether the gap is within `tol` of the objective, or is rounding.
+        status: a value of `Status`.
+        steps: the solver's steps.
+        n_obs: the rows used.
+        identifier: on request, the density Q, shaped like `y`, that proves the gap.
+
+    Example:
+        >>> fit = jq.regress(jq.Median(), [[1], [2], [3], [4], [5]], [1, 2, 3, 4, 50])
+        >>> isinstance(fit, jq.Fit), fit.predict([[10]]).round(9)
+        (True, array([10.]))
+    """
+
+    coef: Any
+    intercept: Any
+    objective: Any
+    gap: Any
+    converged: Any
+    status: Any
+    steps: Any
+    n_obs: Any
+    identifier: Any = dataclasses.field(repr=False)
+    _layout: Layout = dataclasses.field(repr=False)
+    _source: tuple[Data, Options] | None = dataclasses.field(default=None, repr=False)
+
+    def predict(self, X: Any, *, rearrange: bool = False) -> Any:
+        """The fitted values at the rows of `X`, shaped like `y`.
+
+        `rearrange` sorts the values along a list of levels, so that predicted
+        quantiles do not cross.
+        """
+        return predicted(self._layout, self._coefficients(), X, "X", rearrange)
+
+    def _coefficients(self) -> Any:
+        return coefficients(self._layout, self.intercept, self.coef)
+
+
+jax.tree_util.register_dataclass(
+    Fit,
+    data_fields=[f.name for f in dataclasses.fields(Fit) if not f.name.startswith("_")],
+    meta_fields=["_layout"],
+    drop_fields=["_source"],
+)
+
+
+def layout_of(data: Data, options: Options, in_jax: bool) -> Layout:
+    is_path = options.is_path
+    ranks = options.level_ranks() if is_path else None
+    if in_jax or not data.is_labelled:
+        return Layout(is_path, data.is_single, ranks)
+    path = options.path_labels() if is_path else None
+    return Layout(
+        is_path, data.is_single, ranks, True, path, data.responses, data.factors
+    )
+
+
+def to_fit(result: Estimates, data: Data, options: Options, layout: Layout) -> Fit:
+    numbers, identifier = layout.numbers, result.identifier
+    if identifier is not None:
+        identifier = layout.by_row(
+            identifier, data.rows if layout.is_labelled else None
+        )
+    return Fit(
+        layout.vectors(result.coef, layout.factors),
+        numbers(result.intercept),
+        numbers(result.objective),
+        numbers(result.gap),
+        numbers(result.status == int(Status.CONVERGED)),
+        numbers(result.status),
+        numbers(result.steps),
+        numbers(result.n_obs),
+        identifier,
+        layout,
+        (data, options),
+    )
+
+
+def coefficients(layout: Layout, intercept: Any, coef: Any) -> Any:
+    """The intercept and the slopes as one array of shape (path, response, 1 + k)."""
+    intercept = layout.restore(intercept)
+    coef = coef.to_numpy() if boundary.is_labelled(coef) else coef
+    xp = jnp if boundary.stays_in_jax(None, intercept, coef) else np
+    coef = coef.reshape(*intercept.shape, coef.shape[-1])
+    return xp.concatenate([intercept[..., None], coef], axis=-1)
+
+
+def predicted(
+    layout: Layout, coefficients: Any, x: Any, name: str, rearrange: bool
+) -> Any:
+    x, rows = layout.matrix(x, name, coefficients.shape[-1] - 1)
+    if boundary.stays_in_jax(None, x, coefficients):
+        xp, rows = jnp, None
+        x = jnp.asarray(x, boundary.working_dtype(x, coefficients))
+        values = jnp.matmul(coefficients[..., 1:], x.T[None], precision="highest")
+    else:
+        xp, values = np, coefficients[..., 1:] @ x.T  # type: ignore[assignment]
+    values = values + coefficients[..., :1]
+    if rearrange:
+        if layout.ranks is None:
+            raise ValueError(
+                "rearrange needs a fit of a list of quadrangles that differ only in their level"
+            )
+        ordered = xp.sort(values, axis=0)[np.array(layout.ranks)]
+        values = xp.where(xp.isnan(values).any(axis=0, keepdims=True), xp.nan, ordered)
+    return layout.by_row(values, rows)
+
+
+def starting_point(layout: Layout, coefficients: Any, data: Data, count: int) -> Any:
+    """Earlier coefficients, matched to `data` by label: NaN for a new response."""
+    if layout.is_labelled and data.is_labelled:
+        if layout.factors is not None and data.factors is not None:
+            columns = layout.factors.get_indexer(data.factors)
+            slopes = np.where(columns >= 0, coefficients[..., 1:][..., columns], 0)
+            coefficients = np.concatenate([coefficients[..., :1], slopes], axis=-1)
+        if (
+            layout.responses is not None
+            and data.responses is not None
+            and not data.is_single
+        ):
+            rows = layout.responses.get_indexer(data.responses)
+            coefficients = np.where((rows >= 0)[:, None], coefficients[:, rows], np.nan)
+    needed = data.y.shape[1], data.x.shape[1] + 1
+    if coefficients.shape[1:] != needed or len(coefficients) not in (1, count):
+        raise ValueError(
+            f"warm_start holds {coefficients.shape[0]} level(s) of {coefficients.shape[1]} "
+            f"response(s) and {coefficients.shape[2] - 1} factor(s), but this fit has "
+            f"{count}, {needed[0]} and {needed[1] - 1}"
+        )
+    return coefficients

@@ -1,0 +1,54 @@
+"""What a solver is given, and what it must return."""
+
+import abc
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+from jax import Array
+
+from jaxquad._regression.certificate import Certificate
+from jaxquad._regression.problem import Problem
+
+
+class Request(NamedTuple):
+    point: Array
+    is_warm: Array  # whether the point is more than least squares
+    bound: Array  # what is proven already
+    max_steps: Array
+    tol: Array
+
+
+class Cloud(NamedTuple):
+    """Points near the optimum whose subgradients, so weighted, prove it optimal."""
+
+    points: Array
+    weights: Array
+
+
+class Answer(NamedTuple):
+    """A point whose intercept is its residual's statistic, and the objective there.
+
+    A solver that reads those two off its own work, where they are right only at the
+    optimum, says `provisional`. Such an answer stands only if its gap is negligible.
+    """
+
+    point: Array
+    objective: Array
+    certificate: Certificate
+    steps: Array
+    provisional: bool = False
+    cloud: Cloud | None = None
+
+
+class Solver(eqx.Module):
+    """Improves one response's fit. Callers vectorise it."""
+
+    # The work on one row, relative to the lightest solver's: it sets the batch size.
+    weight: ClassVar[int] = 1
+
+    @abc.abstractmethod
+    def _solve(self, problem: Problem, request: Request) -> Answer: ...
+
+    @abc.abstractmethod
+    def _step_limit(self, columns: int) -> int:
+        """The steps after which it gives up, unless the user has set a limit."""
