@@ -1,7 +1,18 @@
-import jax
+import os
+from importlib.metadata import version
+
 import pytest
 
-# Users may forbid these, so the package must not rely on them.
+# The tests spend their time compiling, and unoptimised code compiles four times faster.
+# Set XLA_FLAGS yourself, even to nothing, to test the optimised code.
+_FLAGS = "--xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.10."):
+    _FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", _FLAGS)
+
+import jax  # noqa: E402
+
+# Users may forbid implicit rank promotion, so the package must not rely on it.
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
@@ -10,3 +21,10 @@ def x64():
     """Float64 for JAX input. NumPy input must not need it."""
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    """Thousands of live programs would exhaust the process's memory mappings."""
+    yield
+    jax.clear_caches()

@@ -67,14 +67,17 @@ class Iterate(NamedTuple):
     below: Array  # r-
     above: Array  # r+
 
-    def barrier(self) -> Array:
-        """The mean complementarity: the duality gap divided by twice the rows."""
-        return jnp.mean(self.room_down * self.below + self.room_up * self.above) / 2
-
     def lasso_zeros(self, coefficients: Array) -> Array:
         """Where the last rows, added by `with_lasso`, hold the coefficients at zero."""
         room = jnp.minimum(self.room_down, self.room_up)[-len(coefficients) :]
         return jnp.abs(coefficients) < jnp.minimum(room, 1) * 1e-3
+
+
+class _Path(NamedTuple):
+    iterate: Iterate
+    barrier: Array  # the mean complementarity
+    length: Array  # of the last step
+    steps: Array
 
 
 def solve(
@@ -92,23 +95,22 @@ def solve(
     """
     floor = goal if hold else 0.0
 
-    def unfinished(state: tuple[Iterate, Array, Array]) -> Array:
-        iterate, steps, length = state
-        far = iterate.barrier() > (1.5 if hold else 1) * goal
-        return (far | (hold & (length < 0.99))) & (length > 0) & (steps < max_steps)
+    def unfinished(path: _Path) -> Array:
+        far = path.barrier > (1.5 if hold else 1) * goal
+        going = far | (hold & (path.length < 0.99))
+        return going & (path.length > 0) & (path.steps < max_steps)
 
-    def advance(state: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
-        iterate, steps, _ = state
-        moved, length = _step(program, iterate, floor)
-        sound = jnp.isfinite(moved.barrier() + jnp.sum(moved.x))
-        moved = jax.tree.map(
-            lambda new, old: jnp.where(sound, new, old), moved, iterate
+    def advance(path: _Path) -> _Path:
+        moved, length = _step(program, path.iterate, path.barrier, floor)
+        barrier = (
+            jnp.mean(moved.room_down * moved.below + moved.room_up * moved.above) / 2
         )
-        return moved, steps + 1, jnp.where(sound, length, 0)
+        return _Path(moved, barrier, length, path.steps + 1)
 
-    first = _centred(program, start, barrier), jnp.int32(0), jnp.full_like(barrier, 0.5)
-    iterate, steps, _ = lax.while_loop(unfinished, advance, first)
-    return iterate, steps
+    half = jnp.full_like(barrier, 0.5)
+    first = _Path(_centred(program, start, barrier), barrier, half, jnp.int32(0))
+    last = lax.while_loop(unfinished, advance, first)
+    return last.iterate, last.steps
 
 
 def _centred(program: Program, x: Array, barrier: Array) -> Iterate:
@@ -122,7 +124,9 @@ def _centred(program: Program, x: Array, barrier: Array) -> Iterate:
     return Iterate(x, room_down, room_up, barrier / room_down, barrier / room_up)
 
 
-def _step(program: Program, at: Iterate, floor: ArrayLike) -> tuple[Iterate, Array]:
+def _step(
+    program: Program, at: Iterate, barrier: Array, floor: ArrayLike
+) -> tuple[Iterate, Array]:
     """One step of Mehrotra's predictor and corrector, and its length."""
     rows, quadratic = program.rows, program.quadratic
     per_down, per_up = 1 / at.room_down, 1 / at.room_up
@@ -141,25 +145,30 @@ def _step(program: Program, at: Iterate, floor: ArrayLike) -> tuple[Iterate, Arr
         above = (aim_up + at.above * multiplier) * per_up - at.above
         return Iterate(x, multiplier, -multiplier, below, above)
 
-    def move(change: Iterate) -> tuple[Iterate, Array]:
-        dual = _length(change.room_down * per_down, change.room_up * per_up)
+    def lengths(change: Iterate) -> tuple[Array, Array]:
         primal = _length(change.below / at.below, change.above / at.above)
-        shorter = jnp.minimum(primal, dual)
-        if quadratic is not None:
-            primal = dual = shorter
-        lengths = Iterate(primal, dual, dual, primal, primal)
-        return jax.tree.map(lambda a, t, d: a + t * d, at, lengths, change), shorter
+        dual = _length(change.room_down * per_down, change.room_up * per_up)
+        return (primal, dual) if quadratic is None else (jnp.minimum(primal, dual),) * 2
 
     predictor = direction(floor, floor)
-    barrier = at.barrier()
-    progress = jnp.minimum(move(predictor)[0].barrier() / barrier, 1)
-    aim = jnp.maximum(progress**3 * barrier, floor)
-    return move(
-        direction(
-            aim - predictor.room_down * predictor.below,
-            aim - predictor.room_up * predictor.above,
-        )
+    primal, dual = lengths(predictor)
+    aim = jnp.maximum((1 - (primal + dual) / 2) ** 3 * barrier, floor)
+    # The second-order term of a predictor that was blocked early would only mislead.
+    trust = jnp.minimum(2 * jnp.minimum(primal, dual), 1)
+    change = direction(
+        aim - trust * predictor.room_down * predictor.below,
+        aim - trust * predictor.room_up * predictor.above,
     )
+    primal, dual = lengths(change)
+    length = jnp.minimum(primal, dual)
+    sound = (length > 0) & jnp.all(jnp.isfinite(change.x))
+    moved = jax.tree.map(
+        lambda old, share, step: jnp.where(sound, old + share * step, old),
+        at,
+        Iterate(primal, dual, dual, primal, primal),
+        change,
+    )
+    return moved, jnp.where(sound, length, 0)
 
 
 def _length(*relative_changes: Array) -> Array:

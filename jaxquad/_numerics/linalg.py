@@ -3,6 +3,9 @@
 A batched LAPACK call pays its overhead for every matrix and stops at a zero pivot.
 """
 
+import operator
+from functools import reduce
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -15,6 +18,11 @@ def dot(a: Array, b: Array) -> Array:
 
 def times(matrix: Array, vector: Array) -> Array:
     """The product of a small matrix and a vector, fused into the work around it."""
+    if 0 < len(vector) <= 8:
+        # A reduction over so few terms costs more to set up than to do.
+        return reduce(
+            operator.add, (matrix[:, j] * vector[j] for j in range(len(vector)))
+        )
     return jnp.sum(matrix * vector[None, :], axis=1)
 
 

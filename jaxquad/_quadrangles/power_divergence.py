@@ -68,7 +68,10 @@ class Ball(eqx.Module):
         return jnp.where(flat, lower, upper), upper
 
     def perspective(self) -> Perspective:
-        return Perspective(self._loss, self._conjugate, self._start, self.beta)
+        cheap = self._cheap_conjugate if self._is_exponential else None
+        return Perspective(
+            self._loss, self._conjugate, self._start, self.beta, cheap_conjugate=cheap
+        )
 
     @property
     def _is_exponential(self) -> bool:
@@ -183,11 +186,22 @@ class Ball(eqx.Module):
         )
         return phi + self.tilt * slope
 
+    def _cheap_conjugate(self, v: Array, change: Array) -> Array:
+        # ln(1 + change) <= change spares a logarithm, which costs as much as a step.
+        density = jnp.exp(v - self.tilt) * (1 + change)
+        cost = density * (v - self.tilt + change) + (self.tilt - 1) * (density - 1)
+        return jnp.where(change >= -1, cost, jnp.inf)
+
     def _start(self, x: Array, p: Array, shift: bool) -> tuple[Array, Array]:
         if not shift:
             worst = self._worst_measure(x, p)
             return worst.shift, worst.price
         top = jnp.max(x)
+        if self._is_exponential:
+            # The t of a normal sample, or of one whose worst outcome stands alone.
+            normal = jnp.sqrt(mean(x * x, p) / (2 * self.beta))
+            t = jnp.maximum(normal, top / jnp.log(3 + self.beta / (8 * jnp.sum(p * p))))
+            return top + t * (jnp.log(mean(jnp.exp((x - top) / t), p)) - self.tilt), t
         worst = self._worst_distribution(x - top, p)
         return top + worst.shift - self.tilt * worst.price, worst.price
 

@@ -6,6 +6,7 @@ repaired and then shrunk towards G = 0, which is always admitted and proves the 
 Nothing here trusts the solver: a proposal that stays infeasible proves only that 0.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -58,67 +59,73 @@ def least_value(problem: Problem, minorant: Minorant) -> tuple[Array, Array]:
     return jnp.where(useful, value, 0), jnp.where(useful, shrink, 0)
 
 
-def _certify(problem: Problem, point: Array, dual: Array, value: Array) -> Certificate:
+def _certify(
+    problem: Problem, point: Array, dual: Array, value: Array, projected: bool = False
+) -> Certificate:
     """For an admitted `dual`, whose minorant has `value` at `point`."""
     masses = problem.p * dual
-    size = jnp.sqrt(jnp.sum(masses * dual))
-    minorant = Minorant(point, value, problem.moments(masses), size)
+    minorant = Minorant(point, value, 0 * point, 0 * value)
+    if not projected or problem.penalty is not None:
+        size = jnp.sqrt(jnp.sum(masses * dual))
+        minorant = Minorant(point, value, problem.moments(masses), size)
     bound, shrink = least_value(problem, minorant)
     return Certificate(bound, jnp.where(shrink > 0, shrink * dual, 0))
 
 
 def certify_pinballs(
-    problem: Problem, terms: tuple[Pinball, ...], point: Array, duals: Array
+    problem: Problem,
+    terms: tuple[Pinball, ...],
+    point: Array,
+    residual: Array,
+    proposals: Sequence[Array],
 ) -> Certificate:
-    """From a proposal for each term, in the rows of `duals`."""
-    p, dtype = problem.p, problem.p.dtype
-    up = jnp.array([term.up for term in terms], dtype)[:, None]
-    down = jnp.array([term.down for term in terms], dtype)[:, None]
-    duals = jnp.where(p[None, :] > 0, jnp.clip(duals, -down, up), 0)
+    """From a proposal for each term; `residual` is that of `point`."""
+    p = problem.p
+    duals = [jnp.clip(g, -t.down, t.up) for t, g in zip(terms, proposals, strict=True)]
+    moments = [problem.moments(p * dual) for dual in duals]
+    imbalance = _projection(problem, problem.slopes(sum(moments[1:], moments[0])))
+    rooms = [jnp.minimum(term.up, term.down) for term in terms]
 
-    def means(duals: Array) -> Array:
-        return jnp.sum(p[None, :] * duals, axis=1) * problem.has_intercept
-
-    pinned = jnp.array([term.pin is not None for term in terms])
-    duals -= jnp.where(pinned, 0, means(duals))[:, None]
-    correction = _projection(problem, problem.moments(p * jnp.sum(duals, axis=0)))
-    room = jnp.minimum(up, down)
-    duals -= room / jnp.sum(room) * correction[None, :]
-    stretch = jnp.where(p[None, :] > 0, jnp.maximum(duals / up, -duals / down), 0)
-    duals /= jnp.maximum(jnp.max(stretch), 1)
-
-    dual, price = jnp.sum(duals, axis=0), jnp.zeros((), dtype)
-    for term, offset in zip(terms, means(duals), strict=True):
+    total, price, stretch = 0 * p, 0 * problem.scale, 1 + 0 * problem.scale
+    for term, dual, moment, room in zip(terms, duals, moments, rooms, strict=True):
+        correction = (room / sum(rooms) * imbalance).at[0].set(moment[0])
+        dual -= problem.fitted(correction)
+        total += dual
         if term.pin is not None:
-            pin = term.pin / problem.scale
-            dual -= offset
-            price += offset * pin + jnp.maximum(term.down * pin, -term.up * pin)
-    return _certify(
-        problem, point, dual, mean(dual * problem.residual(point), p) - price
-    )
+            # A pinned knot puts no condition on the mean, but charges for it.
+            dual += moment[0]
+            price += moment[0] * term.pin / problem.scale
+        reach = jnp.maximum(dual * (1 / term.up), dual * (-1 / term.down))
+        stretch = jnp.maximum(stretch, jnp.max(jnp.where(p > 0, reach, 0)))
+
+    value = (mean(total * residual, p) - price) / stretch
+    for term in terms:
+        if term.pin is not None:
+            value -= (
+                jnp.maximum(term.down * term.pin, -term.up * term.pin) / problem.scale
+            )
+    return _certify(problem, point, total / stretch, value, projected=True)
 
 
 def _projection(problem: Problem, moments: Array) -> Array:
     """The combination of the unpenalised factors that has these moments."""
     if problem.penalty is None:
-        return problem.fitted(problem.slopes(moments))
+        return moments
     free = unpenalised(problem).at[0].set(False)
     gram = jnp.where(free[:, None] & free[None, :], problem.gram(problem.p), 0)
-    return problem.fitted(solve_whitened(whitener(gram), moments))
+    return solve_whitened(whitener(gram), moments)
 
 
 def certify_perspective(
-    problem: Problem, form: Perspective, point: Array, proposal: Array
+    problem: Problem, form: Perspective, point: Array, slope: Array, cost: Array
 ) -> Certificate:
-    """From a proposal for the slope of `form.loss` at each row."""
-    p = problem.p
-    proposal = jnp.where(p > 0, proposal, 0)
-    spent = mean(form.conjugate(proposal), p)
+    """From a slope of `form.loss` for each row, and at least the conjugate's value there."""
+    spent = mean(jnp.where(problem.p > 0, cost, 0), problem.p)
     # The conjugate is convex and zero at zero, so it shrinks at least as G does.
     if form.temperature is None:
         shrink, price = form.budget / jnp.maximum(spent, form.budget), 0.0
     else:
         shrink, price = 1.0, spent * form.temperature / problem.scale
-    dual = form.factor * form.sign * shrink * proposal
-    value = mean(dual * problem.residual(point), p) - form.factor * price
+    dual = form.factor * form.sign * shrink * slope
+    value = mean(dual * problem.residual(point), problem.p) - form.factor * price
     return _certify(problem, point, dual, value)

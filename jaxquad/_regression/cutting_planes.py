@@ -200,7 +200,7 @@ def _centre(problem: Problem, at: Search, skip: Array) -> tuple[Iterate, Array]:
         program = program.with_lasso(l1, at.point)._replace(
             linear=program.linear + l2 * at.point, quadratic=jnp.diag(l2)
         )
-    goal = 0.5 * gap / len(program.target)
+    goal = 0.7 * gap / len(program.target)
     iterate, _ = hinge_program.solve(
         program,
         jnp.zeros(size, dtype).at[0].set(gap),
@@ -210,7 +210,9 @@ def _centre(problem: Problem, at: Search, skip: Array) -> tuple[Iterate, Array]:
         hold=True,
     )
     height = loss + iterate.x[0] + problem.penalty_of(at.point + iterate.x)
-    return iterate, height - (size + 1) * goal
+    real = jnp.ones(len(program.target), bool).at[: len(filled)].set(filled)
+    duality_gap = jnp.sum(jnp.where(real, iterate.room_down * iterate.below, 0))
+    return iterate, height - duality_gap
 
 
 def _prove(problem: Problem, at: Search, weights: Array) -> tuple[Array, Cloud]:

@@ -25,31 +25,35 @@ def is_in_jax(data: Data, options: Options) -> bool:
     return boundary.stays_in_jax(parameters, data.x, data.y, data.weights)
 
 
-def host_tasks(options: Options) -> tuple[list[Task], np.dtype]:
-    dtype = np.dtype(options.dtype or np.float64)
-    return options.tasks(dtype, is_narrowed=bool(dtype == np.float32)), dtype
+def host_tasks(options: Options, is_complete: bool) -> list[Task]:
+    dtype = options.host_dtype
+    return options.tasks(dtype, is_complete=is_complete, is_narrowed=dtype.itemsize < 8)
 
 
 def fit_on_host(data: Data, options: Options, start: np.ndarray | None) -> Estimates:
     """Estimates with two leading axes: the path, then the responses."""
-    tasks, dtype = host_tasks(options)
-    (rows, count), columns = data.y.shape, data.x.shape[1] + 1
-    require_memory(rows, columns, len(tasks) * count, dtype, options.identifier)
-    row_weights = check_values(data)
+    (rows, count), columns, dtype = (
+        data.y.shape,
+        data.x.shape[1] + 1,
+        options.host_dtype,
+    )
+    fits = len(options.entries()) * count
+    require_memory(rows, columns, fits, dtype, options.identifier)
+    row_weights, is_complete = check_values(data)
+    tasks = host_tasks(options, is_complete)
     starts = np.full((len(tasks), count, columns), np.nan, dtype)
     if start is not None:
         starts[:] = start
 
     designs, results = {}, []
-    with host.progress_bar(len(tasks) * count) as tick:
+    with host.progress_bar(fits) as tick:
         for task, begin in zip(tasks, starts, strict=True):
             plain = task.penalty is None
             if plain not in designs:
                 designs[plain] = host.shared_design(data.x, row_weights, task, dtype)
 
             def load(numbers: np.ndarray, design: Any = designs[plain]) -> Any:
-                y = data.y.T[numbers]
-                return design, y if data.sign > 0 else -y, data.weights_of(numbers)
+                return design, data.responses_at(numbers), data.weights_of(numbers)
 
             progress = host.solve(task, host.Batch(load, rows), begin, tick)
             results.append(estimates(progress, task, options.intercept))

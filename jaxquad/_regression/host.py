@@ -53,7 +53,7 @@ def solve(
     for device in devices:
         idle.put(device)
 
-    def run(solver: Solver, numbers: np.ndarray, size: int) -> int:
+    def run(solver: Solver, attempt: int, numbers: np.ndarray, size: int) -> int:
         padded = np.resize(numbers, size)
         factors, y, weights = batch.load(padded)
         y, weights = y.astype(start.dtype, copy=False), _narrowed(weights, start.dtype)
@@ -62,7 +62,9 @@ def solve(
         try:
             with on_host(), jax.default_device(device):
                 after = jax.device_get(
-                    _advance(solver, task, factors, y, weights, before)
+                    _advance(
+                        solver, np.int32(attempt), task, factors, y, weights, before
+                    )
                 )
         finally:
             idle.put(device)
@@ -74,7 +76,7 @@ def solve(
         solvers = task.solvers()
     pool = ThreadPoolExecutor(len(devices))
     try:
-        for solver in solvers:
+        for solver, attempt in [(s, i) for s in solvers for i in range(s.attempts)]:
             pending = np.flatnonzero(progress.status == PENDING)
             if not len(pending):
                 break
@@ -82,8 +84,10 @@ def solve(
             size = chunk_size(solver, batch.rows, together, devices[0].platform)
             first, *others = _chunks(pending, size, together)
             # The first chunk goes alone, or every thread would compile the same code.
-            tick(pool.submit(run, solver, first, size).result())
-            for future in [pool.submit(run, solver, chunk, size) for chunk in others]:
+            tick(pool.submit(run, solver, attempt, first, size).result())
+            for future in [
+                pool.submit(run, solver, attempt, chunk, size) for chunk in others
+            ]:
                 tick(future.result())
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
@@ -105,6 +109,7 @@ def _chunks(numbers: np.ndarray, size: int, sharing: int) -> list[np.ndarray]:
 @eqx.filter_jit
 def _advance(
     solver: Solver,
+    attempt: Array,
     task: Task,
     factors: Design | Array,
     y: Array,
@@ -112,13 +117,13 @@ def _advance(
     before: Progress,
 ) -> Progress:
     if isinstance(factors, Design):
-        return advance(solver, task, factors, y, weights, before)
+        return advance(solver, attempt, task, factors, y, weights, before)
 
     def alone(x: Array, *response: Any) -> Progress:
         design = standardise(x, response[1], task.has_intercept, task.penalty is None)
         design = design._replace(basis=design.basis._replace(products=None))
         chunk = jax.tree.map(lambda array: array[None], response)
-        after = advance(solver, task, cast(design, y.dtype), *chunk)
+        after = advance(solver, attempt, task, cast(design, y.dtype), *chunk)
         return jax.tree.map(lambda array: array[0], after)
 
     return jax.vmap(alone)(factors, y, weights, before)

@@ -40,6 +40,11 @@ class Data:
     def response_names(self) -> Any:
         return range(self.y.shape[1]) if self.responses is None else self.responses
 
+    def responses_at(self, numbers: np.ndarray) -> np.ndarray:
+        """These responses, as the rows of a new array."""
+        y = _columns(self.y, numbers)
+        return y if self.sign > 0 else np.negative(y, out=y)
+
     def weights_of(self, responses: Any) -> Any:
         """One row for each of these responses, or one vector that serves them all."""
         return self.weights if self.weights.ndim == 1 else self.weights.T[responses]
@@ -54,6 +59,13 @@ class Data:
         rows, count = self.y.shape
         width = max(1, 2**19 // rows)
         return [slice(start, start + width) for start in range(0, count, width)]
+
+
+def _columns(array: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    if array.strides[0] < array.strides[1] or (np.diff(numbers) != 1).any():
+        return array.T[numbers]
+    # Transposing a compact copy stays in the cache, and is several times faster.
+    return array[:, numbers[0] : numbers[-1] + 1].copy().T.copy()
 
 
 def gather(
@@ -160,8 +172,11 @@ def _span(index: Any) -> str:
     return f"{index[0]} to {index[-1]}" if len(index) else "no rows"
 
 
-def check_values(data: Data) -> np.ndarray:
-    """Refuse infinities and bad weights; return a weight for each row that is in use."""
+def check_values(data: Data) -> tuple[np.ndarray, bool]:
+    """Refuse infinities and bad weights.
+
+    Returns a weight for each row, zero if no response uses it, and whether y is finite.
+    """
     x_name, y_name = data.names
     axes = data.rows, data.responses
     if data.weights.ndim == 1:
@@ -171,7 +186,7 @@ def check_values(data: Data) -> np.ndarray:
     if not data.weights.any():
         raise ValueError("weights are all zero")
 
-    in_use = np.zeros(len(data.y), bool)
+    in_use, complete = np.zeros(len(data.y), bool), True
     for block in data.blocks():
         y, weighted = data.y[:, block], data.weights_of(block).T != 0
         finite = np.isfinite(y)
@@ -179,6 +194,7 @@ def check_values(data: Data) -> np.ndarray:
             finite &= weighted
         in_use |= finite.any(axis=1)
         if not finite.all():
+            complete = False
             infinite = np.isinf(y) & weighted.reshape(len(y), -1)
             if infinite.any():
                 where = place(
@@ -193,4 +209,4 @@ def check_values(data: Data) -> np.ndarray:
     if infinite.any():
         where = place(infinite, (data.rows, data.factors))
         raise ValueError(f"{x_name} has an infinite value at {where}")
-    return in_use * (data.weights if data.weights.ndim == 1 else 1.0)
+    return in_use * (data.weights if data.weights.ndim == 1 else 1.0), complete

@@ -58,12 +58,16 @@ class InteriorPoint(Solver):
             program = program.with_lasso(l1, 0 * l1)._replace(quadratic=jnp.diag(l2))
 
         knots = jnp.where(free, _first_knots(residual, size, up, down), 0)
-        barrier = size * jnp.max(jnp.minimum(up, down)) / jnp.sum(used).astype(dtype)
+        width = jnp.where(jnp.isinf(up + down), 4 * jnp.minimum(up, down), up + down)
+        barrier = size * jnp.sum(width) / (2 * jnp.sum(used).astype(dtype))
+        least = (
+            4 * jnp.finfo(dtype).eps * jnp.sum(jnp.minimum(up, down)) / jnp.sum(width)
+        )
         iterate, steps = hinge_program.solve(
             program,
             jnp.concatenate([knots, point]),
             barrier,
-            goal=barrier * 4 * jnp.finfo(dtype).eps,
+            goal=barrier * least,
             max_steps=request.max_steps,
         )
 
@@ -74,7 +78,9 @@ class InteriorPoint(Solver):
             )
         masses = (iterate.room_down - program.down)[: count * len(p)].reshape(count, -1)
         duals = masses / jnp.where(used, p[None, :], 1)
-        certificate = certify_pinballs(problem, terms, point, duals)
+        certificate = certify_pinballs(
+            problem, terms, point, problem.residual(point), list(duals)
+        )
         return Answer(*problem.evaluated(point), certificate, steps)
 
 

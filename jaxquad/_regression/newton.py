@@ -2,10 +2,12 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxquad._boundary import cast
 from jaxquad._numerics import hinge_program
 from jaxquad._numerics.hinge_program import Program, Rows
 from jaxquad._numerics.linalg import solve_whitened, times, whitener
@@ -26,33 +28,61 @@ class _Model(NamedTuple):
 
 
 class Newton(Solver):
+    """Most steps are taken in float32. If `hurried`, only the last one is not."""
+
+    hurried: bool = eqx.field(static=True, default=False)
+
     def _step_limit(self, columns: int) -> int:
-        return 60
+        return 200
 
     def _solve(self, problem: Problem, request: Request) -> Answer:
         form = problem.q._structure()
         assert isinstance(form, Perspective)
-        start = _start(problem, form, request.point)
-        model, steps = _descend(problem, form, start, request.max_steps)
+        start, steps = _approach(problem, form, request)
+        left = request.max_steps - steps
+        if self.hurried:
+            model, more = _model(problem, form, start), jnp.clip(left, 0, 1)
+        else:
+            model, more = _descend(problem, form, start, left)
 
         # The slopes of the loss, linearised along the last step, balance exactly.
         v, change = jax.jvp(
             lambda x: _argument(problem, form, x), (model.x,), (model.step,)
         )
         _, slope, curvature = _expansion(form, v)
-        x = model.x + model.step
-        certificate = certify_perspective(
-            problem, form, x[:-1], slope + curvature * change
+        slope += curvature * change
+        cost = (
+            form.conjugate(slope)
+            if form.cheap_conjugate is None
+            else form.cheap_conjugate(v, change)
         )
-        value = _value(problem, form, x, form.loss(_argument(problem, form, x)))
-        finished = _is_finished(model)
+        certificate = certify_perspective(problem, form, model.x[:-1], slope, cost)
+        finished = (more > 0) & _is_finished(model, 0.65 if self.hurried else 1)
         return Answer(
-            jnp.where(finished, x, model.x)[:-1],
-            jnp.where(finished, value, jnp.inf),
+            (model.x + jnp.where(finished, model.step, 0))[:-1],
+            jnp.where(finished, model.value - model.decrease / 2, jnp.inf),
             certificate,
-            steps,
+            steps + more,
             provisional=True,
         )
+
+
+def _approach(
+    problem: Problem, form: Perspective, request: Request
+) -> tuple[Array, Array]:
+    """Take most of the steps in float32, where they cost a third as much."""
+    dtype = problem.y.dtype
+    if dtype == jnp.float32 or form.start is None or problem.penalty is not None:
+        return _start(problem, form, request.point), jnp.int32(0)
+    rough, rough_form, point = cast((problem, form, request.point), jnp.float32)
+    start = _start(rough, rough_form, point)
+    model, steps = _descend(
+        rough, rough_form, start, jnp.minimum(request.max_steps - 1, 30), 0.8
+    )
+    x = (model.x + jnp.where(_is_finished(model, 0.8), model.step, 0)).astype(dtype)
+    if form.temperature is not None:
+        x = x.at[-1].set(form.temperature / problem.scale)
+    return x, steps
 
 
 def _start(problem: Problem, form: Perspective, point: Array) -> Array:
@@ -128,13 +158,18 @@ def _penalised_step(
     return step, jnp.maximum(-jnp.sum(change), jnp.sum(step * times(hessian, step)))
 
 
-def _is_finished(model: _Model) -> Array:
-    """Whether the next step, which squares the error, reaches rounding level."""
-    return model.decrease <= jnp.finfo(model.x.dtype).eps * model.value
+def _is_finished(model: _Model, digits: float) -> Array:
+    """Whether the next step promises less than this share of the dtype's digits."""
+    limit = jnp.finfo(model.x.dtype).eps ** digits
+    return jnp.isfinite(model.value) & (model.decrease <= limit * model.value)
 
 
 def _descend(
-    problem: Problem, form: Perspective, start: Array, max_steps: Array
+    problem: Problem,
+    form: Perspective,
+    start: Array,
+    max_steps: Array,
+    digits: float = 1,
 ) -> tuple[_Model, Array]:
     """Damped steps; one that fails to descend is shortened and tried again."""
     eps = jnp.finfo(start.dtype).eps
@@ -143,7 +178,7 @@ def _descend(
         model, length, steps = state
         # As t -> 0 the error becomes a maximum, which has no curvature to follow.
         alive = (length > 1e-6) & (model.x[-1] > 1e-6 * start[-1])
-        return alive & ((steps == 0) | ~_is_finished(model)) & (steps < max_steps)
+        return alive & ~_is_finished(model, digits) & (steps < max_steps)
 
     def advance(state: tuple[_Model, Array, Array]) -> tuple[_Model, Array, Array]:
         model, length, steps = state

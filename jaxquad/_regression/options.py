@@ -99,6 +99,10 @@ class Options:
         return axes
 
     @property
+    def host_dtype(self) -> np.dtype:
+        return np.dtype(self.dtype or np.float64)
+
+    @property
     def is_path(self) -> bool:
         return bool(self._axes())
 

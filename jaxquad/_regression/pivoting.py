@@ -6,7 +6,7 @@ ties above all; the certificate sees every row, and says when it has.
 """
 
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,24 +22,13 @@ from jaxquad._regression.problem import Problem
 from jaxquad._regression.solver import Answer, Request, Solver
 
 
-_ROUNDS = 4
-
-
-class _Round(NamedTuple):
-    point: Array
-    residual: Array
-    above: Array  # each row's share above the line: the dual point
-    is_unique: Array  # whether no other intercept is as good
-    is_optimal: Array
-    steps: Array
-    number: Array
-
-
 class Pivoting(Solver):
     """For an error that is one pinball."""
 
+    attempts: ClassVar[int] = 4
+
     def _step_limit(self, columns: int) -> int:
-        return 60 + 16 * columns
+        return 30 + 8 * columns
 
     def _solve(self, problem: Problem, request: Request) -> Answer:
         structure = problem.q._structure()
@@ -48,41 +37,28 @@ class Pivoting(Solver):
         width = jnp.asarray(term.up + term.down, problem.y.dtype)
         tail = term.down / width
 
-        def attempt(last: _Round) -> _Round:
-            # A warm start, or a near miss, is worth a round without smoothing.
-            cold = (last.number == 0) & ~request.is_warm
-            smooths = cold | (last.number == _ROUNDS - 1)
-            left = request.max_steps - last.steps
-            steps = jnp.minimum(smooths * _schedule(problem)[1], left)
-            point = _smooth(problem, tail, last.point, cold, steps)
-            new = _pivot(problem, tail, point, left - steps)
-            return new._replace(
-                steps=last.steps + steps + new.steps, number=last.number + 1
-            )
-
-        no, zero = jnp.bool_(False), jnp.int32(0)
-        last = lax.while_loop(
-            lambda at: (
-                ~at.is_optimal & (at.number < _ROUNDS) & (at.steps < request.max_steps)
-            ),
-            attempt,
-            _Round(request.point, problem.y, problem.y, no, no, zero, zero),
+        # A warm start, or a near miss, is worth an attempt without smoothing.
+        smooths = ~request.is_warm | (request.attempt == 2)
+        steps = jnp.clip(request.max_steps, 0, smooths * _schedule(problem)[1])
+        point = _smooth(problem, tail, request.point, ~request.is_warm, steps)
+        point, above, pivots, unique = _pivot(
+            problem, tail, point, request.max_steps - steps
         )
-        losses = jnp.maximum(last.residual, 0) - tail * last.residual
-        objective = width * mean(losses, problem.p)
-        dual = width * (last.above - tail)
-        certificate = certify_pinballs(problem, structure.terms, last.point, dual[None])
+
+        residual = problem.residual(point)
+        objective = width * mean(jnp.maximum(residual, 0) - tail * residual, problem.p)
+        dual = width * (above - tail)
+        certificate = certify_pinballs(problem, (term,), point, residual, [dual])
         # If the statistic is an interval, a slower solver must find its lower end.
-        stands = last.is_optimal & (last.is_unique | (objective == 0))
-        objective = jnp.where(stands, objective, jnp.inf)
-        return Answer(last.point, objective, certificate, last.steps, provisional=True)
+        objective = jnp.where(unique | (objective == 0), objective, jnp.inf)
+        return Answer(point, objective, certificate, steps + pivots, provisional=True)
 
 
 def _schedule(problem: Problem) -> tuple[int, int]:
     """How many rows the simplex method sees, and how many Newton steps find them."""
     rows, columns = problem.basis.matrix.shape
-    near = max(6 * columns + 6, math.ceil(math.sqrt(rows * columns / 6)))
-    return min(near, rows), max(3, math.ceil(math.log(rows / near, 3)))
+    near = max(6 * columns + 12, math.ceil(math.sqrt(rows * columns / 6)))
+    return min(near, rows), max(4, math.ceil(math.log(rows / near, 3)))
 
 
 def _smooth(
@@ -95,7 +71,7 @@ def _smooth(
     count = 1 / jnp.sum(p * p)
     last_mass = jnp.minimum(near / count, 0.9)
     narrowing = jnp.maximum(jnp.minimum(tail, 1 - tail) / last_mass, 1.5)
-    width = mean(jnp.abs(rough.y), p)
+    width = dot(jnp.abs(rough.y), p)
     normal_quantile = -1.25 * width * ndtri(tail)
     point = jnp.where(cold, point.at[0].set(normal_quantile), point)
     identity = jnp.eye(len(point), dtype=p.dtype)
@@ -131,8 +107,14 @@ class _Vertex(NamedTuple):
     steps: Array
 
 
-def _pivot(problem: Problem, tail: Array, point: Array, max_steps: Array) -> _Round:
-    """Solve for the rows nearest `point`, hoping that the others keep their sides."""
+def _pivot(
+    problem: Problem, tail: Array, point: Array, max_steps: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Solve for the rows nearest `point`, hoping that the others keep their sides.
+
+    Returns the vertex, each row's share above it, the steps, and whether no other
+    intercept is as good.
+    """
     p, basis = problem.p, problem.basis.matrix
     residual = problem.residual(point)
     leverage = lax.rsqrt(jnp.sum(basis * basis, axis=1) + 1e-30)
@@ -144,7 +126,7 @@ def _pivot(problem: Problem, tail: Array, point: Array, max_steps: Array) -> _Ro
     # What the near rows must balance if all the others keep their sides.
     owed = problem.moments(p * (tail - above)) + times(rows.T, weights * above[near])
     rounding = 2 * jnp.finfo(p.dtype).eps * jnp.minimum(tail, 1 - tail)
-    vertex, solved = _simplex(
+    vertex = _simplex(
         rows, weights, residual[near], owed, problem.kept, rounding, max_steps
     )
 
@@ -156,12 +138,7 @@ def _pivot(problem: Problem, tail: Array, point: Array, max_steps: Array) -> _Ro
     inside = jnp.minimum(vertex.multipliers, vertex.capacity - vertex.multipliers)
     unique = jnp.any(inside > 1000 * rounding) | (not problem.has_intercept)
     above = above.at[near].set(near_above, unique_indices=True)
-
-    point += vertex.point
-    residual = problem.residual(point)
-    misplaced = mean(jnp.maximum(residual, 0) - above * residual, p)
-    optimal = solved & (misplaced <= 8 * rounding)
-    return _Round(point, residual, above, unique, optimal, vertex.steps, jnp.int32(0))
+    return point + vertex.point, above, vertex.steps, unique
 
 
 def _simplex(
@@ -172,11 +149,11 @@ def _simplex(
     kept: Array,
     rounding: Array,
     max_steps: Array,
-) -> tuple[_Vertex, Array]:
-    """Minimise owed @ point + weights @ (residual - rows @ point)+; say if it did."""
+) -> _Vertex:
+    """Minimise owed @ point + weights @ (residual - rows @ point)+, from zero."""
     count, size = rows.shape
     numbers = jnp.arange(count, dtype=jnp.int32)
-    probes = np.unique(np.geomspace(1, count, 16).astype(int) - 1)
+    probes = np.unique(np.geomspace(1, count, 8).astype(int) - 1)
     least_rate = jnp.finfo(rows.dtype).eps ** 0.75
 
     def multipliers(side: Array, inverse: Array) -> Array:
@@ -244,9 +221,8 @@ def _simplex(
         multipliers(side, identity),
         jnp.int32(0),
     )
-    last = lax.while_loop(
+    return lax.while_loop(
         lambda at: jnp.any(urgency(at) > rounding) & (at.steps < max_steps),
         advance,
         first,
     )
-    return last, jnp.all(urgency(last) <= rounding)

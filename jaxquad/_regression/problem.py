@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxquad._numerics.linalg import dot, solve_whitened, times, whitener
-from jaxquad._numerics.samples import mean, on_support, root_mean_square
+from jaxquad._numerics.samples import mean, on_support, spread
 from jaxquad._quadrangles.base import Quadrangle, normalised
 from jaxquad._regression.design import Columns, Design
 
@@ -120,8 +120,8 @@ def pose(
     p = normalised(weights)
     y = jnp.where(p > 0, y, 0)
     level = mean(y, p) * intercept
-    y = jnp.where(p > 0, y - level, 0)
-    y_size = root_mean_square(y, p)
+    y -= level
+    y_size = spread(y, p)
 
     gram = design.basis.gram(p)
     negligible = max(1e-12, 64 * float(jnp.finfo(y.dtype).eps)) * jnp.max(
@@ -136,7 +136,7 @@ def pose(
         start = jnp.zeros(len(gram), y.dtype).at[0].set(mean(y, p) * intercept)
     kept = jnp.diag(transform) != 0
     y = jnp.where(p > 0, y - dot(design.basis.matrix, start), 0)
-    scale = root_mean_square(y, p)
+    scale = y_size * jnp.sqrt(mean((y / y_size) ** 2, p))
     scale = jnp.where(scale > 0, scale, 1)
 
     to_user = design.transform
@@ -153,7 +153,7 @@ def pose(
         per_unit = jnp.diag(units.to_user).at[0].set(0) / scale
         penalty = Penalty(penalty.l1 * per_unit, penalty.l2 * scale * per_unit**2)
     problem = Problem(
-        q, design.basis, transform, kept, y / scale, p, scale, penalty, intercept
+        q, design.basis, transform, kept, y * (1 / scale), p, scale, penalty, intercept
     )
     return problem, units
 

@@ -40,7 +40,8 @@ def workers() -> list[jax.Device]:
         if hasattr(os, "sched_getaffinity")
         else os.cpu_count()
     )
-    return devices * max((cores or 1) // len(devices), 1)
+    # The spare thread prepares a chunk while the others compute.
+    return devices * (min(cores or 1, 16) // len(devices) + 1)
 
 
 def free_memory() -> int | None:

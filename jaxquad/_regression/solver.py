@@ -16,6 +16,7 @@ class Request(NamedTuple):
     bound: Array  # what is proven already
     max_steps: Array
     tol: Array
+    attempt: Array  # counted from 0
 
 
 class Cloud(NamedTuple):
@@ -45,6 +46,8 @@ class Solver(eqx.Module):
 
     # The work on one row, relative to the lightest solver's: it sets the batch size.
     weight: ClassVar[int] = 1
+    # How often it is given a fit that is still unproven, each time from its last answer.
+    attempts: ClassVar[int] = 1
 
     @abc.abstractmethod
     def _solve(self, problem: Problem, request: Request) -> Answer: ...

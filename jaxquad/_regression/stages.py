@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxquad._boundary import cast
-from jaxquad._numerics.samples import mean
 from jaxquad._quadrangles.base import Quadrangle, in_range
 from jaxquad._quadrangles.structure import Perspective, PiecewiseLinear, Structure
 from jaxquad._regression.cutting_planes import CuttingPlanes, cloud_size
@@ -35,6 +35,8 @@ class Task(eqx.Module):
     has_intercept: bool = eqx.field(static=True)
     wants_identifier: bool = eqx.field(static=True, default=False)
     wants_cloud: bool = eqx.field(static=True, default=False)
+    # Whether y is known to be finite: responses then share their weights and Gram matrix.
+    is_complete: bool = eqx.field(static=True, default=False)
     is_narrowed: bool = eqx.field(
         static=True, default=False
     )  # y was rounded to float32
@@ -57,7 +59,10 @@ def usable_structure(q: Quadrangle, has_intercept: bool) -> Structure | None:
 def _suited_solvers(q: Quadrangle, has_intercept: bool, plain: bool) -> list[Solver]:
     structure = usable_structure(q, has_intercept)
     if isinstance(structure, Perspective):
-        return [Newton(), CuttingPlanes()]
+        # Elsewhere slopes may sit at the edge of the conjugate's domain, and any visible
+        # last step would carry some of them across.
+        hurried = structure.cheap_conjugate is not None and plain
+        return [*[Newton(hurried=True)] * hurried, Newton(), CuttingPlanes()]
     if structure is None:
         return [CuttingPlanes()]
     quick: list[Solver] = [Pivoting()] if structure.is_error and plain else []
@@ -100,7 +105,7 @@ class Progress(NamedTuple):
         )
 
 
-def usable_weights(design: Design, y: Array, weights: Array) -> tuple[Array, Array]:
+def usable_weights(design: Design, y: ArrayLike, weights: Array) -> tuple[Array, Array]:
     """The weights of the rows that a response uses, and whether any of them is bad."""
     used = ~jnp.isnan(y) & ~design.missing & (weights != 0)
     bad = used & (design.infinite | jnp.isinf(y) | ~(weights > 0) | jnp.isinf(weights))
@@ -109,6 +114,7 @@ def usable_weights(design: Design, y: Array, weights: Array) -> tuple[Array, Arr
 
 def advance(
     solver: Solver,
+    attempt: Array,
     task: Task,
     design: Design,
     y: Array,
@@ -118,7 +124,7 @@ def advance(
     """Let `solver` work on the rows of `y`; `weights` is like `y`, or like one row."""
     task = cast(task, y.dtype)
     each = jax.vmap(
-        lambda *response: _advance(solver, task, design, *response),
+        lambda *response: _advance(solver, attempt, task, design, *response),
         (0, 0 if weights.ndim == 2 else None, 0),
     )
     return each(y, weights, before)
@@ -126,13 +132,14 @@ def advance(
 
 def _advance(
     solver: Solver,
+    attempt: Array,
     task: Task,
     design: Design,
     y: Array,
     weights: Array,
     before: Progress,
 ) -> Progress:
-    weights, bad = usable_weights(design, y, weights)
+    weights, bad = usable_weights(design, 0 if task.is_complete else y, weights)
     n_obs = jnp.sum(jnp.sign(weights)).astype(jnp.int32)
     problem, units = pose(task.q, design, y, weights, task.penalty, task.has_intercept)
     bad |= ~in_range(task.q)
@@ -158,6 +165,7 @@ def _advance(
         before.bound / problem.scale,
         jnp.where((before.status == PENDING) & ~refused, limit, -1).astype(jnp.int32),
         task.tol,
+        attempt,
     )
     answer = solver._solve(problem, request)
     after = _record(task, design, problem, units, answer, before)
@@ -216,7 +224,7 @@ def _record(
         cloud = Cloud(moves, answer.cloud.weights)
     return before._replace(
         coefficients=coefficients,
-        mean_offset=scale * mean(problem.y, problem.p) - scale * answer.point[0],
+        mean_offset=-scale * answer.point[0],
         objective=objective,
         bound=bound,
         gap=gap,

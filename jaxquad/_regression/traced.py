@@ -13,6 +13,7 @@ from jaxquad._boundary import cast
 from jaxquad._regression import derivatives
 from jaxquad._regression.design import standardise
 from jaxquad._regression.resources import chunk_size
+from jaxquad._regression.solver import Solver
 from jaxquad._regression.stages import PENDING, Progress, Task, advance
 
 
@@ -76,6 +77,15 @@ def _padded(array: Array, multiple: int) -> Array:
     )
 
 
+def _persist(solver: Solver, arguments: Any, progress: Progress) -> Progress:
+    """Let `solver` make its attempts, for as long as any fit is unproven."""
+    return lax.while_loop(
+        lambda at: (at[0] < solver.attempts) & jnp.any(at[1].status == PENDING),
+        lambda at: (at[0] + 1, advance(solver, at[0], *arguments, at[1])),
+        (jnp.int32(0), progress),
+    )[1]
+
+
 def _solve_here(
     task: Task, x: Array, y: Array, weights: Array, start: Array
 ) -> Progress:
@@ -97,17 +107,10 @@ def _solve_here(
     def fit_chunk(chunk: tuple[Array, Array | None, Array]) -> Progress:
         y, own_weights, start = chunk
         chunk_weights = weights if own_weights is None else own_weights
-        fixed_task, *fixed = derivatives.frozen((task, design, y, chunk_weights))
+        fixed = derivatives.frozen((task, design, y, chunk_weights))
         progress = Progress.start(task, lax.stop_gradient(start), rows, jnp)
         for solver in solvers:
-            progress = lax.cond(
-                jnp.any(progress.status == PENDING),
-                lambda before, solver=solver: advance(
-                    solver, fixed_task, *fixed, before
-                ),
-                lambda before: before,
-                progress,
-            )
+            progress = _persist(solver, fixed, progress)
         progress = derivatives.attach((task, x, y, chunk_weights), design, progress)
         return progress._replace(cloud=None)
 
