@@ -22,6 +22,7 @@ from jaxquad._quadrangles.mixture import mix, symmetrize
 from jaxquad._quadrangles.phi_divergence import PhiDivergence
 from jaxquad._quadrangles.quantile import Median, Quantile
 from jaxquad._quadrangles.range import Range
+from jaxquad._quadrangles.smoothing import smooth
 from jaxquad._quadrangles.superquantile import Superquantile
 from jaxquad._quadrangles.total_variation import TotalVariation
 from jaxquad._quadrangles.user_defined import from_deviation, from_error, from_regret
@@ -64,6 +65,7 @@ __all__ = [
     "reflect",
     "regress",
     "scale",
+    "smooth",
     "symmetric_max",
     "symmetrize",
 ]

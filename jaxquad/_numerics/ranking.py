@@ -36,7 +36,11 @@ def sum_by_rank(values: Array, rank: Array) -> Array:
 
 
 def ranked(x: Array, p: Array) -> Ranking:
-    rank = ranks(x)
+    return pooled(x, p, ranks(x))
+
+
+def pooled(x: Array, p: Array, rank: Array) -> Ranking:
+    """The ranking in which outcomes of equal `rank` count as tied at their mean."""
     mass, sums = sum_by_rank(p, rank), sum_by_rank(p * x, rank)
     value = sums / jnp.where(mass > 0, mass, 1)
     return Ranking(rank, mass, value, _sum_before(mass), _sum_before(sums))

@@ -9,8 +9,10 @@ from jax import Array, lax
 
 from jaxquad._boundary import is_traced
 from jaxquad._numerics.samples import maximum, mean
+from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._quadrangles.parameters import Interval, Parameter, scalar
 from jaxquad._quadrangles.projection import Projected
+from jaxquad._quadrangles.rounded import RoundedNorm, RoundedPinball, RoundedTube
 from jaxquad._quadrangles.structure import (
     Perspective,
     PiecewiseLinear,
@@ -60,6 +62,16 @@ class AsymmetricLp(Projected):
     def _start(self, x: Array, p: Array, shift: bool) -> tuple[Array, Array]:
         origin = self._statistic(x, p) if shift else jnp.zeros((), x.dtype)
         return origin, self._error(x - origin, p)
+
+    def _smoothed(self, epsilon: Parameter) -> Quadrangle:
+        if self._end_of_p is None:
+            return RoundedNorm(self, epsilon)
+        # If p was replaced since, the result must fail and not mislead.
+        if is_traced(self.p) or self.p != self._end_of_p:
+            epsilon = epsilon * jnp.where(self.p == self._end_of_p, 1, jnp.nan)
+        if self._end_of_p == 1:
+            return RoundedPinball(self.a, self.b, epsilon)
+        return RoundedTube(math.inf, math.inf, 1.0, epsilon, self.a, self.b)
 
     def _structure(self) -> Structure:
         a, b = self.a, self.b

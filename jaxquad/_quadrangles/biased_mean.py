@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxquad._numerics.samples import centre, maximum, mean
+from jaxquad._numerics.special import huber
 from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._quadrangles.parameters import Interval, Parameter, scalar
 from jaxquad._quadrangles.structure import PiecewiseLinear, Pinball
@@ -60,8 +61,37 @@ class BiasedMean(Quadrangle):
     def _statistic_name(self) -> str:
         return f"mean plus {self.bias:g}"
 
-    def _structure(self) -> PiecewiseLinear:
+    def _smoothed(self, epsilon: Parameter) -> Quadrangle:
+        return _RoundedBiasedMean(self.bias, epsilon)
+
+    def _structure(self) -> PiecewiseLinear | None:
         return PiecewiseLinear((Pinball(0.5, 0.5, pin=self.bias),))
+
+
+class _RoundedBiasedMean(BiasedMean):
+    """Only the excess on the side of the bias is rounded, which keeps the statistic."""
+
+    epsilon: Parameter
+
+    def __init__(self, bias: Parameter, epsilon: Parameter) -> None:
+        self.bias, self.epsilon = bias, epsilon
+
+    def _outwards(self, x: Array) -> Array:
+        return jnp.where(self.bias >= 0, x, -x)
+
+    def _excess(self, x: Array, p: Array) -> Array:
+        return mean(huber(self._outwards(x), 1.0, 0.0, self.epsilon), p)
+
+    def _error(self, x: Array, p: Array) -> Array:
+        overshoot = -self._outwards(mean(x, p) + self.bias)
+        return self._excess(x, p) + jnp.maximum(overshoot, 0)
+
+    def _deviation(self, x: Array, p: Array) -> Array:
+        x = x - centre(x, p)
+        return self._excess(x - mean(x, p) - self.bias, p)
+
+    def _structure(self) -> None:
+        return None
 
 
 def _sides(x: Array, p: Array) -> tuple[Array, Array]:

@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxquad._numerics.special import huber
 from jaxquad._quadrangles.base import Quadrangle, describe, require_quadrangle
 from jaxquad._quadrangles.parameters import Interval, Parameter, scalar
 from jaxquad._quadrangles.structure import Structure
@@ -92,10 +94,26 @@ class _Scaled(_Derived):
 
 class _SymmetricMax(_Derived, AboutTheMean):
     def _deviation(self, x: Array, p: Array) -> Array:
-        return jnp.maximum(self.q._deviation(x, p), self.q._deviation(-x, p))
+        return jnp.max(_both_ways(self.q, x, p))
+
+    def _smoothed(self, epsilon: Parameter) -> Quadrangle:
+        return _RoundedMax(self.q._smoothed(epsilon), epsilon)
 
     def __repr__(self) -> str:
         return f"symmetric_max({self.q})"
+
+
+class _RoundedMax(_Derived, AboutTheMean):
+    epsilon: Parameter
+
+    def _deviation(self, x: Array, p: Array) -> Array:
+        up, down = _both_ways(self.q, x, p)
+        return (up + down + huber(up - down, 1.0, 1.0, self.epsilon)) / 2
+
+
+def _both_ways(q: Quadrangle, x: Array, p: Array) -> Array:
+    """D(X) and D(-X), from one trace of D."""
+    return jax.vmap(lambda x: q._deviation(x, p))(jnp.stack([x, -x]))
 
 
 def reflect(q: Quadrangle) -> Quadrangle:

@@ -9,6 +9,7 @@ from jaxquad._numerics.selection import lower_quantile, tail_sum, upper_quantile
 from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._quadrangles.mixed_quantile import MixedQuantile
 from jaxquad._quadrangles.parameters import Interval, Parameter, scalar
+from jaxquad._quadrangles.rounded import RoundedTube
 from jaxquad._quadrangles.structure import PiecewiseLinear
 
 
@@ -53,6 +54,9 @@ class CVaRNorm(Quadrangle):
     def _statistic_name(self) -> str:
         low, high = self._levels()
         return f"midpoint of the {100 * low:.10g}% and {100 * high:.10g}% quantiles"
+
+    def _smoothed(self, epsilon: Parameter) -> Quadrangle:
+        return RoundedTube(1.0, 1.0, 1 - self.alpha, epsilon)
 
     def _structure(self) -> PiecewiseLinear:
         return self._mixture()._structure()

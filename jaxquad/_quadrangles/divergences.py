@@ -1,8 +1,10 @@
 """Risks that are the worst mean over the distributions near the given one."""
 
 import abc
+import dataclasses
 import math
 from collections.abc import Iterator
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -32,8 +34,26 @@ class _Divergence(Quadrangle):
     def _upper_statistic(self, x: Array, p: Array) -> Array:
         return self._interval(x, p)[1]
 
+    def _smoothed(self, epsilon: Parameter) -> Quadrangle:
+        return _Floored(self, epsilon)
+
     def _structure(self) -> Perspective | None:
         return self._ball().perspective()
+
+
+class _Floored(_Divergence):
+    """Each density is also charged epsilon times its divergence."""
+
+    q: _Divergence
+    epsilon: Parameter
+
+    _always_homogeneous: ClassVar[bool] = False
+
+    def _ball(self) -> Ball:
+        return dataclasses.replace(self.q._ball(), floor=self.epsilon)
+
+    def _structure(self) -> None:
+        return None
 
 
 class EVaR(_Divergence):

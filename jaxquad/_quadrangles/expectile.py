@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._quadrangles.parameters import Interval, Parameter, level, scalar
 from jaxquad._quadrangles.projection import Projected
 from jaxquad._quadrangles.structure import Perspective
@@ -41,6 +42,9 @@ class Expectile(Projected):
 
     def _statistic_name(self) -> str:
         return f"{100 * self.q:.10g}% expectile"
+
+    def _smoothed(self, epsilon: Parameter) -> Quadrangle:
+        return self
 
     def _structure(self) -> Perspective:
         loss = eqx.Partial(_two_parabolas, self.q, 1 - self.q)

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxquad._numerics.samples import mean
 from jaxquad._numerics.special import huber, huber_conjugate
+from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._quadrangles.parameters import Interval, Parameter, scalar
 from jaxquad._quadrangles.projection import Projected
 from jaxquad._quadrangles.structure import Perspective
@@ -36,6 +37,9 @@ class Huber(Projected):
 
     def _statistic_name(self) -> str:
         return "Huber location"
+
+    def _smoothed(self, epsilon: Parameter) -> Quadrangle:
+        return self
 
     def _structure(self) -> Perspective:
         loss = eqx.Partial(huber, up=1.0, down=1.0)

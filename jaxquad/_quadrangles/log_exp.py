@@ -68,6 +68,9 @@ class LogExp(Quadrangle):
     def _start(self, x: Array, p: Array, shift: bool) -> tuple[Array, Array]:
         return self._risk(x, p) * shift, self.scale
 
+    def _smoothed(self, epsilon: Parameter) -> Quadrangle:
+        return self
+
     def _structure(self) -> Perspective:
         return Perspective(
             exp_remainder, _conjugate, self._start, temperature=self.scale

@@ -1,7 +1,9 @@
 """Least squares."""
 
 from collections.abc import Iterator
+from typing import ClassVar
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxquad._numerics.samples import centre, mean, root_mean_square, with_value
@@ -43,8 +45,31 @@ class Mean(Quadrangle):
     def _statistic_name(self) -> str:
         return "mean"
 
-    def _structure(self) -> Perspective:
+    def _smoothed(self, epsilon: Parameter) -> Quadrangle:
+        return _RoundedMean(self.scale, epsilon)
+
+    def _structure(self) -> Perspective | None:
         return Perspective(_half_square, _half_square, _start, 0.5, factor=self.scale)
+
+
+class _RoundedMean(Mean):
+    epsilon: Parameter
+
+    _always_homogeneous: ClassVar[bool] = False
+
+    def __init__(self, scale: Parameter, epsilon: Parameter) -> None:
+        self.scale, self.epsilon = scale, epsilon
+
+    def _error(self, x: Array, p: Array) -> Array:
+        # The parabola avoids the root, and so has its curvature on constants too.
+        norm = super()._error(x, p)
+        near = norm < self.epsilon
+        ratio = jnp.where(near, x, 0) * (self.scale / self.epsilon)
+        parabola = self.epsilon * mean(_half_square(ratio), p)
+        return jnp.where(near, parabola, norm - self.epsilon / 2)
+
+    def _structure(self) -> None:
+        return None
 
 
 def _half_square(x: Array) -> Array:

@@ -12,7 +12,9 @@ from jaxquad._numerics.ranking import ranked
 from jaxquad._numerics.samples import mean
 from jaxquad._numerics.selection import lower_quantile, tail_mean, upper_quantile
 from jaxquad._quadrangles.base import Quadrangle
+from jaxquad._quadrangles.mixture import mix
 from jaxquad._quadrangles.parameters import Interval, Parameter, level, scalars, shares
+from jaxquad._quadrangles.quantile import Quantile
 from jaxquad._quadrangles.structure import PiecewiseLinear, Pinball
 
 
@@ -64,6 +66,9 @@ class MixedQuantile(Quadrangle):
 
         half = jnp.full((), 0.5, x.dtype)
         return -minimum(lambda stretch: -gain(stretch), half, half, limits=(0, 1))
+
+    def _smoothed(self, epsilon: Parameter) -> Quadrangle:
+        return mix(map(Quantile, self.alphas), self.weights)._smoothed(epsilon)
 
     def _structure(self) -> PiecewiseLinear:
         terms = [

@@ -10,6 +10,7 @@ from jaxquad._numerics.samples import mean
 from jaxquad._numerics.selection import lower_quantile, tail_mean, upper_quantile
 from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._quadrangles.parameters import Interval, Parameter, level, scalar
+from jaxquad._quadrangles.rounded import RoundedPinball
 from jaxquad._quadrangles.structure import PiecewiseLinear, Pinball
 
 
@@ -48,6 +49,9 @@ class Quantile(Quadrangle):
 
     def _statistic_name(self) -> str:
         return f"{100 * self.alpha:.10g}% quantile"
+
+    def _smoothed(self, epsilon: Parameter) -> Quadrangle:
+        return RoundedPinball(self.alpha / (1 - self.alpha), 1.0, epsilon)
 
     def _structure(self) -> PiecewiseLinear:
         pinball = Pinball(self.alpha / (1 - self.alpha), 1.0)

@@ -7,6 +7,8 @@ from jax import Array
 
 from jaxquad._numerics.samples import maximum
 from jaxquad._quadrangles.base import Quadrangle
+from jaxquad._quadrangles.parameters import Parameter
+from jaxquad._quadrangles.rounded import RoundedTube
 from jaxquad._quadrangles.structure import PiecewiseLinear, Pinball
 
 
@@ -33,6 +35,9 @@ class Range(Quadrangle):
 
     def _statistic_name(self) -> str:
         return "midrange"
+
+    def _smoothed(self, epsilon: Parameter) -> Quadrangle:
+        return RoundedTube(math.inf, math.inf, 1.0, epsilon)
 
     def _structure(self) -> PiecewiseLinear:
         return PiecewiseLinear((Pinball(math.inf, 0.5), Pinball(0.5, math.inf)))

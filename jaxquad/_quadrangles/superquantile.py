@@ -1,12 +1,15 @@
 """Regression for the conditional value at risk."""
 
 from collections.abc import Iterator
+from typing import ClassVar
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxquad._numerics.ranking import Ranking, ranked
-from jaxquad._numerics.samples import centre, mean
+from jaxquad._numerics.convex import minimum
+from jaxquad._numerics.isotonic import decreasing_pools
+from jaxquad._numerics.ranking import Ranking, pooled, ranked
+from jaxquad._numerics.samples import centre, mean, with_value
 from jaxquad._numerics.selection import tail_mean
 from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._quadrangles.parameters import Interval, Parameter, level, scalar
@@ -49,6 +52,64 @@ class Superquantile(Quadrangle):
 
     def _statistic_name(self) -> str:
         return f"{100 * self.alpha:.10g}% CVaR"
+
+    def _smoothed(self, epsilon: Parameter) -> Quadrangle:
+        return _RoundedSuperquantile(self.alpha, epsilon)
+
+
+class _RoundedSuperquantile(Quadrangle):
+    """The Moreau envelope. Outcomes too close to keep their densities apart are pooled."""
+
+    alpha: Parameter
+    epsilon: Parameter
+
+    _always_homogeneous: ClassVar[bool] = False
+
+    def _pools(
+        self, ranking: Ranking, x: Array, p: Array, tail: Array
+    ) -> tuple[Array, Array]:
+        """Each outcome's mean density in its pool, and its distance from the pool's mean."""
+
+        def density(ranking: Ranking) -> Array:
+            return _density(ranking, tail) * (tail / (1 - self.alpha))
+
+        def by_rank(values: Array, rank: Array) -> Array:
+            return (
+                jnp.full_like(values, -jnp.inf).at[rank].max(lax.stop_gradient(values))
+            )
+
+        pulled = by_rank(x - self.epsilon * density(ranking), ranking.rank)
+        pool = decreasing_pools(pulled, ranking.mass)[ranking.rank]
+        # Measured from the pool's top, so that a pool of one has a distance of exactly 0.
+        drop = x - by_rank(x, pool)[pool]
+        pools = pooled(drop, p, pool)
+        level = density(pools)
+        return level, jnp.where(level > 0, drop - pools.value[pool], 0)
+
+    def _gain(self, ranking: Ranking, x: Array, p: Array, tail: Array) -> Array:
+        """The largest E[(Q - 1) X] - epsilon E[(Q - 1)^2] / 2 that `tail` allows."""
+        level, distance = self._pools(ranking, x, p, tail)
+        curvature = (
+            distance * (distance / self.epsilon) - self.epsilon * (level - 1) ** 2
+        )
+        return mean((level - 1) * x + curvature / 2, p)
+
+    def _deviation(self, x: Array, p: Array) -> Array:
+        x = x - centre(x, p)
+        gain = self._gain(ranked(x, p), x, p, 1 - self.alpha)
+        return with_value(jnp.where(jnp.all(x == 0), 0, gain), gain)
+
+    def _error(self, x: Array, p: Array) -> Array:
+        ranking, tail = ranked(x, p), lax.stop_gradient(1 - self.alpha)
+        limits = tail * jnp.finfo(x.dtype).eps, 1
+        gain = -minimum(
+            lambda tail: -self._gain(ranking, x, p, tail), tail, tail, limits=limits
+        )
+        return with_value(jnp.where(jnp.all(x == 0), 0, gain), gain)
+
+    def _statistic(self, x: Array, p: Array) -> Array:
+        level, distance = self._pools(ranked(x, p), x, p, 1 - self.alpha)
+        return tail_mean(x - distance - self.epsilon * (level - 1), p, 1 - self.alpha)
 
 
 def _density(ranking: Ranking, tail: Array) -> Array:

@@ -10,6 +10,7 @@ from jaxquad._numerics.samples import maximum, mean
 from jaxquad._numerics.selection import lower_quantile, tail_sum, upper_quantile
 from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._quadrangles.parameters import Interval, Parameter, scalar
+from jaxquad._quadrangles.rounded import RoundedTube
 from jaxquad._quadrangles.structure import PiecewiseLinear, Pinball
 
 
@@ -51,6 +52,9 @@ class TotalVariation(Quadrangle):
 
     def _upper_statistic(self, x: Array, p: Array) -> Array:
         return (maximum(x, p) + upper_quantile(x, p, self._unmoved())) / 2
+
+    def _smoothed(self, epsilon: Parameter) -> Quadrangle:
+        return RoundedTube(math.inf, 1.0, self.beta, epsilon)
 
     def _structure(self) -> PiecewiseLinear:
         # Once all mass has moved, both terms are the worst loss.
