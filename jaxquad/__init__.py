@@ -10,6 +10,8 @@ if _TYPE_CHECKING:
 else:
     # Names load on first use, so that `jaxquad --help` does not wait for JAX.
     def __getattr__(name: str) -> object:
+        if name in ("plot", "sklearn", "training"):
+            return _import_module(f"jaxquad.{name}")
         if name == "__all__" or not name.startswith("_"):
             api = _import_module("jaxquad._api")
             if name == "__all__" or name in api.__all__:

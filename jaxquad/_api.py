@@ -1,6 +1,7 @@
 """The public names."""
 
 from jaxquad._quadrangles.asymmetric_lp import AsymmetricLp
+from jaxquad._quadrangles.axioms import check
 from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._quadrangles.biased_mean import BiasedMean
 from jaxquad._quadrangles.combinators import reflect, scale, symmetric_max
@@ -26,6 +27,12 @@ from jaxquad._quadrangles.smoothing import smooth
 from jaxquad._quadrangles.superquantile import Superquantile
 from jaxquad._quadrangles.total_variation import TotalVariation
 from jaxquad._quadrangles.user_defined import from_deviation, from_error, from_regret
+from jaxquad._example import load_example
+from jaxquad._factor.attribution import contributions, worst_case
+from jaxquad._factor.fit import fit_factor_model
+from jaxquad._factor.model import FactorModel
+from jaxquad._factor.rolling import RollingFactorModel, fit_rolling
+from jaxquad._factor.safe_limits import SafeLimits
 from jaxquad._files import read_returns
 from jaxquad._regression.first_order import FirstOrder
 from jaxquad._regression.regress import regress
@@ -41,6 +48,7 @@ __all__ = [
     "CressieRead",
     "EVaR",
     "Expectile",
+    "FactorModel",
     "FirstOrder",
     "Fit",
     "Hellinger",
@@ -54,12 +62,19 @@ __all__ = [
     "Quadrangle",
     "Quantile",
     "Range",
+    "RollingFactorModel",
+    "SafeLimits",
     "Status",
     "Superquantile",
     "TotalVariation",
+    "contributions",
+    "fit_factor_model",
+    "fit_rolling",
+    "check",
     "from_deviation",
     "from_error",
     "from_regret",
+    "load_example",
     "mix",
     "read_returns",
     "reflect",
@@ -68,4 +83,5 @@ __all__ = [
     "smooth",
     "symmetric_max",
     "symmetrize",
+    "worst_case",
 ]

@@ -5,6 +5,7 @@ solver is compiled only if some response needs it, and runs only on those that d
 """
 
 import contextlib
+import math
 import queue
 import sys
 import time
@@ -82,6 +83,8 @@ def solve(
                 break
             together = min(batch.sharing or len(start), len(start))
             size = chunk_size(solver, batch.rows, together, devices[0].platform)
+            if batch.sharing:
+                size = math.ceil(together / math.ceil(together / size))
             first, *others = _chunks(pending, size, together)
             # The first chunk goes alone, or every thread would compile the same code.
             tick(pool.submit(run, solver, attempt, first, size).result())

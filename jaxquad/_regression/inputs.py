@@ -34,6 +34,12 @@ class Data:
     def is_labelled(self) -> bool:
         return self.factors is not None or self.responses is not None
 
+    def as_numpy(self) -> "Data":
+        arrays = {
+            name: np.asarray(getattr(self, name)) for name in ("x", "y", "weights")
+        }
+        return dataclasses.replace(self, **arrays)  # type: ignore[arg-type]
+
     def factor_names(self) -> Any:
         return range(self.x.shape[1]) if self.factors is None else self.factors
 

@@ -9,6 +9,21 @@ from jaxquad import _boundary as boundary
 from jaxquad._labels import aligned
 
 
+def product(outer: Any, inner: Any) -> Any:
+    """A pandas index of every pair, which keeps the levels of `outer`."""
+    import pandas as pd
+
+    pairs = pd.MultiIndex.from_product([range(len(outer)), inner.to_flat_index()])
+    if not isinstance(outer, pd.MultiIndex):
+        return pd.MultiIndex.from_product([outer, inner.to_flat_index()])
+    repeated = outer.take(pairs.codes[0])
+    levels, codes = (
+        [*repeated.levels, pairs.levels[1]],
+        [*repeated.codes, pairs.codes[1]],
+    )
+    return pd.MultiIndex(levels, codes, names=[*outer.names, inner.name])
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Layout:
     """Turns arrays whose leading axes are (path, response) into what users are given.
@@ -43,17 +58,19 @@ class Layout:
             slice(None) if self.is_path else 0, 0 if self.is_single else slice(None)
         ]
 
-    def _index(self, array: Any) -> Any:
+    def table_index(self, entries: int, count: int) -> Any:
+        """Labels for every fit, with the responses' level even if there is one."""
         import pandas as pd
 
-        responses = (
-            pd.RangeIndex(array.shape[1]) if self.responses is None else self.responses
-        )
+        responses = pd.RangeIndex(count) if self.responses is None else self.responses
         if not self.is_path:
-            return None if self.is_single else responses
-        if self.is_single:
-            return self.path
-        return pd.MultiIndex.from_product([self.path, responses.to_flat_index()])
+            return responses
+        return product(
+            pd.RangeIndex(entries) if self.path is None else self.path, responses
+        )
+
+    def _index(self, array: Any) -> Any:
+        return self.path if self.is_single else self.table_index(*array.shape[:2])
 
     def numbers(self, array: Any) -> Any:
         """One number for each fit."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxquad import _boundary as boundary
 from jaxquad._quadrangles.base import Quadrangle, describe, require_quadrangle
+from jaxquad._quadrangles.combinators import symmetric_max
 from jaxquad._quadrangles.parameters import Interval, scalar, scalars
 from jaxquad._quadrangles.quantile import Quantile
 from jaxquad._regression.first_order import FirstOrder
@@ -44,6 +45,7 @@ class Options:
     l2: Any = 0.0
     identifier: bool = False
     dtype: Any = None
+    two_sided: bool = False
 
     def __post_init__(self) -> None:
         if (
@@ -122,6 +124,9 @@ class Options:
             )
         return entries
 
+    def quadrangles(self) -> list[Quadrangle]:
+        return [q for q, _ in self.entries()]
+
     def path_labels(self) -> Any:
         """A pandas index for the leading axis: the levels, or the penalties."""
         import pandas as pd
@@ -161,7 +166,12 @@ class Options:
             self.intercept is not None,
             self.identifier,
         )
-        return [Task(q, penalty, *common, **switches) for q, penalty in self.entries()]
+        return [
+            Task(
+                symmetric_max(q) if self.two_sided else q, penalty, *common, **switches
+            )
+            for q, penalty in self.entries()
+        ]
 
 
 def _differing_parameter(

@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
+from jaxquad import _boundary as boundary
 from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._regression import fitting
 from jaxquad._regression.first_order import FirstOrder
-from jaxquad._regression.inputs import gather
+from jaxquad._regression.inputs import Data, gather
 from jaxquad._regression.options import Options
-from jaxquad._regression.result import Fit, layout_of, starting_point, to_fit
+from jaxquad._regression.result import Fit, layout_of, reported, starting_point
 
 
 def regress(
@@ -59,19 +60,24 @@ def regress(
         0.25 [1.75] True
     """
     options = Options(q, intercept, solver, tol, max_steps, l1, l2, identifier, dtype)
-    data = gather(X, y, weights, half_life)
+    if not isinstance(warm_start, Fit | None):
+        raise ValueError(f"warm_start must be an earlier fit, not {warm_start!r}")
+    return Fit(*fit_data(gather(X, y, weights, half_life), options, warm_start))
+
+
+def fit_data(data: Data, options: Options, earlier: Any) -> tuple[Any, ...]:
+    """The fields of a `Fit`, or of a model that is laid out like one."""
     start = None
-    if warm_start is not None:
-        if not isinstance(warm_start, Fit):
-            raise ValueError(f"warm_start must be an earlier fit, not {warm_start!r}")
-        count = len(options.entries())
+    if earlier is not None:
+        coefficients = data.sign * earlier._coefficients()
         start = starting_point(
-            warm_start._layout, warm_start._coefficients(), data, count
+            earlier._layout, coefficients, data, len(options.entries())
         )
-    in_jax = fitting.is_in_jax(data, options)
+    in_jax = fitting.is_in_jax(data, options) or boundary.is_traced(start)
     if in_jax:
         result = fitting.fit_in_jax(data, options, start)
     else:
         result = fitting.fit_on_host(data, options, start)
         fitting.report_trouble(result, data)
-    return to_fit(result, data, options, layout_of(data, options, in_jax))
+    layout = layout_of(data, options, in_jax)
+    return *reported(result, data, layout), layout, (data, options)

@@ -82,15 +82,16 @@ def layout_of(data: Data, options: Options, in_jax: bool) -> Layout:
     )
 
 
-def to_fit(result: Estimates, data: Data, options: Options, layout: Layout) -> Fit:
+def reported(result: Estimates, data: Data, layout: Layout) -> tuple[Any, ...]:
+    """The public attributes of a fit, in order. The coefficients explain `data.y`."""
     numbers, identifier = layout.numbers, result.identifier
     if identifier is not None:
         identifier = layout.by_row(
             identifier, data.rows if layout.is_labelled else None
         )
-    return Fit(
-        layout.vectors(result.coef, layout.factors),
-        numbers(result.intercept),
+    return (
+        layout.vectors(data.sign * result.coef + 0, layout.factors),
+        numbers(data.sign * result.intercept + 0),
         numbers(result.objective),
         numbers(result.gap),
         numbers(result.status == int(Status.CONVERGED)),
@@ -98,9 +99,19 @@ def to_fit(result: Estimates, data: Data, options: Options, layout: Layout) -> F
         numbers(result.steps),
         numbers(result.n_obs),
         identifier,
-        layout,
-        (data, options),
     )
+
+
+def on_host(source: tuple[Data, Options] | None) -> tuple[Data, Options]:
+    """The data and options of a fit, for work that is done outside JAX."""
+    if source is None or boundary.is_traced(
+        [*vars(source[0]).values(), source[1].entries()]
+    ):
+        raise ValueError(
+            "this needs the data of the fit, which does not pass through jit, vmap, "
+            "grad or tree maps; fit again outside them"
+        )
+    return source[0].as_numpy(), source[1]
 
 
 def coefficients(layout: Layout, intercept: Any, coef: Any) -> Any:
@@ -113,7 +124,7 @@ def coefficients(layout: Layout, intercept: Any, coef: Any) -> Any:
 
 
 def predicted(
-    layout: Layout, coefficients: Any, x: Any, name: str, rearrange: bool
+    layout: Layout, coefficients: Any, x: Any, name: str, rearrange: bool, sign: int = 1
 ) -> Any:
     x, rows = layout.matrix(x, name, coefficients.shape[-1] - 1)
     if boundary.stays_in_jax(None, x, coefficients):
@@ -128,7 +139,7 @@ def predicted(
             raise ValueError(
                 "rearrange needs a fit of a list of quadrangles that differ only in their level"
             )
-        ordered = xp.sort(values, axis=0)[np.array(layout.ranks)]
+        ordered = sign * xp.sort(sign * values, axis=0)[np.array(layout.ranks)]
         values = xp.where(xp.isnan(values).any(axis=0, keepdims=True), xp.nan, ordered)
     return layout.by_row(values, rows)
 

@@ -1,0 +1,3 @@
+from jaxquad._cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,84 @@
+"""`jaxquad risk`."""
+
+import argparse
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxquad._cli import tables, values
+from jaxquad._factor.attribution import contributions, worst_case
+from jaxquad._files import write_csv
+from jaxquad._labels import listing
+from jaxquad._quadrangles.base import Quadrangle
+from jaxquad._regression.fitting import warn
+from jaxquad._regression.inputs import decaying
+from jaxquad._regression.summary import Summary
+
+
+def run(arguments: argparse.Namespace) -> None:
+    tables.check_outputs(arguments)
+    q = values.quadrangle(arguments.quadrangle)
+    portfolio = arguments.portfolio and values.portfolio(arguments.portfolio)
+    returns, weights = tables.read_assets(arguments), None
+    if arguments.half_life is not None:
+        weights = decaying(np.arange(len(returns))[::-1], arguments.half_life)
+    if portfolio is None:
+        summaries = [_of_assets(q, returns, weights)]
+    else:
+        summaries = _of_portfolio(q, returns, portfolio, weights)
+    if arguments.out:
+        write_csv(summaries[0].table, arguments.out)
+    print(*(summary.text() for summary in summaries), sep="\n\n")
+
+
+def _of_assets(q: Quadrangle, returns: Any, weights: Any) -> Summary:
+    empty = returns.columns[returns.isna().all()]
+    if len(empty) == returns.shape[1]:
+        raise ValueError("no asset has any returns")
+    if len(empty):
+        warn(f"no returns, so no risk, for {listing(empty)}")
+    members = {"risk": q.risk, "deviation": q.deviation, "statistic": q.statistic}
+    table = pd.DataFrame({name: f(-returns, weights) for name, f in members.items()})
+    return Summary(
+        "Risk of each asset's loss, which is its negated return",
+        {"Quadrangle": repr(q), "Statistic": q._statistic_name()},
+        table.assign(n_obs=returns.count()).rename_axis("asset"),
+    )
+
+
+def _of_portfolio(
+    q: Quadrangle, returns: Any, portfolio: Any, weights: Any
+) -> list[Summary]:
+    kinds = "risk", "deviation"
+    parts = {
+        of: contributions(q, returns, portfolio, weights=weights, of=of) for of in kinds
+    }
+    table = pd.DataFrame({"weight": portfolio, **parts}).loc[portfolio.index]
+    held = portfolio[portfolio != 0]
+    losses = -(returns[held.index] @ held)
+    facts = {
+        "Quadrangle": repr(q),
+        "Risk": f"{q.risk(losses, weights):.6g}",
+        "Deviation": f"{q.deviation(losses, weights):.6g}",
+        "Rows": f"{losses.count():,} on which every held asset has a return",
+    }
+    caveat = (
+        "The quadrangle is not homogeneous, so the parts need not sum to the total."
+    )
+    title = "Contributions to the risk of the portfolio's loss"
+    summaries = [
+        Summary(
+            title,
+            facts,
+            table.rename_axis("asset"),
+            {},
+            () if q.homogeneous else (caveat,),
+        )
+    ]
+    if q.monotone:
+        probability = worst_case(q, returns, portfolio, weights=weights)
+        dates = pd.DataFrame({"probability": probability, "loss": losses})
+        worst = dates[probability > 0].nlargest(10, ["probability", "loss"])
+        summaries.append(Summary("The likeliest dates in the worst case", {}, worst))
+    return summaries

@@ -1,0 +1,104 @@
+"""Quadrangles, lists and portfolios, as they are written on a command line."""
+
+import csv
+import inspect
+import re
+from pathlib import Path
+from typing import Any
+
+from jaxquad import _api
+from jaxquad._quadrangles.base import Quadrangle
+
+_ALIASES = {"cvar": "quantile", "chi2": "chisquare"}
+
+
+def families() -> dict[str, type[Quadrangle]]:
+    """The exported families that numbers alone describe, by their lower-case names."""
+    exported = {name: getattr(_api, name) for name in _api.__all__}
+    return {
+        name.lower(): family
+        for name, family in exported.items()
+        if isinstance(family, type)
+        and issubclass(family, Quadrangle)
+        and family not in (Quadrangle, _api.PhiDivergence)
+    }
+
+
+def names(text: str) -> list[str]:
+    return [
+        name.strip() for name in next(csv.reader([text], skipinitialspace=True), [])
+    ]
+
+
+def number(text: str, option: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(f"{option} needs numbers, and {text!r} is not one") from None
+
+
+def quadrangle(text: str) -> Quadrangle:
+    """`name:a,b` gives numbers, and `name:a,b:c,d` gives two lists."""
+    name, *groups = text.split(":")
+    key = re.sub(r"[-_ ]", "", name).lower()
+    family = families().get(_ALIASES.get(key, key))
+    if family is None:
+        raise ValueError(
+            f"unknown quadrangle {name!r}; choose from {', '.join(families())}"
+        )
+    lists = [
+        [number(item, "--quadrangle") for item in names(group)] for group in groups
+    ]
+    takes_lists = "weights" in inspect.signature(family.__init__).parameters
+    parameters: list[Any] = (
+        lists if takes_lists else [x for items in lists for x in items]
+    )
+    signature = inspect.signature(family.__init__)
+    try:
+        signature.bind(None, *parameters)
+    except TypeError:
+        wanted = (
+            (":" if takes_lists else ",").join(list(signature.parameters)[1:]).upper()
+        )
+        usage = f"{name}:{wanted}" if wanted else f"{name}, with no parameter"
+        raise ValueError(f"write the quadrangle {text!r} as {usage}") from None
+    return family(*parameters)
+
+
+def at_levels(text: str, levels: str) -> list[Quadrangle]:
+    chosen = [quadrangle(f"{text.split(':')[0]}:{level}") for level in names(levels)]
+    if len(set(chosen)) < len(chosen) or not chosen:
+        raise ValueError(f"--levels needs one or more different levels, not {levels!r}")
+    return chosen
+
+
+def portfolio(text: str) -> Any:
+    """A Series of weights, from `A=0.6,B=0.4` or from a file with two columns."""
+    import pandas as pd
+
+    if "=" in text:
+        pairs = [item.rsplit("=", 1) for item in names(text)]
+    else:
+        raw = Path(text).read_bytes()
+        encoding = "utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+        lines = raw.decode(encoding, errors="replace").strip().splitlines() or [""]
+        separator = next((mark for mark in "\t;" if mark in lines[0]), ",")
+        pairs = [row for row in csv.reader(lines, delimiter=separator) if any(row)]
+        has_header = bool(pairs) and re.fullmatch(r"\D+", pairs[0][-1].strip())
+        pairs = pairs[1:] if has_header else pairs
+    if not pairs or any(len(pair) != 2 for pair in pairs):
+        raise ValueError(
+            "--portfolio needs pairs of an asset and a weight, as in A=0.6,B=0.4"
+        )
+    return pd.Series(
+        [_weight(weight) for _, weight in pairs], [a.strip() for a, _ in pairs]
+    )
+
+
+def _weight(text: str) -> float:
+    text = text.strip()
+    if not re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", text):  # which may be thousands
+        text = text.replace(",", ".")
+    return number(text.removesuffix("%"), "--portfolio") / (
+        100 if text.endswith("%") else 1
+    )

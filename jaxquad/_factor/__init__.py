@@ -1,0 +1,1 @@
+"""Factor models of returns: the fit, its guarantees, attribution and rolling windows."""

@@ -1,0 +1,122 @@
+"""Where a portfolio's risk comes from, read off the risk identifier."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxquad import _boundary as boundary
+from jaxquad._factor.holdings import Holdings
+from jaxquad._factor.portfolios import match_one, named
+from jaxquad._labels import aligned, place, with_comparable_rows
+from jaxquad._quadrangles.base import Quadrangle, require_quadrangle
+
+
+class _Scenarios(NamedTuple):
+    losses: Any  # of each position; zero in the rows that are left out
+    probabilities: Any
+    identifier: Any
+    is_labelled: bool
+
+
+def contributions(
+    q: Quadrangle,
+    returns: Any,
+    portfolio: Any,
+    *,
+    weights: Any = None,
+    of: str = "risk",
+) -> Any:
+    """Each position's part in a portfolio's `"risk"` or `"deviation"`.
+
+    A part is the position times the derivative of the total with respect to it. The
+    parts sum to the total if `q` is homogeneous. Dates on which a held asset has no
+    return are left out.
+
+    Example:
+        >>> returns = pd.DataFrame({"A": [-0.04, 0.01, 0.03], "B": [-0.02, 0.02, 0.0]})
+        >>> jq.contributions(jq.Quantile(0.9), returns, {"A": 0.5, "B": 0.5}).to_dict()
+        {'A': 0.02, 'B': 0.01}
+    """
+    at = _scenarios(q, returns, portfolio, weights)
+    masses = _masses(at.probabilities, at.identifier, of)
+    parts = (masses[:, None] * at.losses).sum(axis=0)
+    return _series(parts, returns.columns, of) if at.is_labelled else parts
+
+
+def worst_case(
+    q: Quadrangle, returns: Any, portfolio: Any, *, weights: Any = None
+) -> Any:
+    """The probability of each date in the worst case that a monotone `q` guards against.
+
+    If `q` is homogeneous too, the risk is the mean loss under these probabilities.
+
+    Example:
+        >>> jq.worst_case(jq.Quantile(0.5), [[-0.02], [0.01], [-0.01], [0.03]], [1.0])
+        array([0.5, 0. , 0.5, 0. ])
+    """
+    if not boundary.is_traced(q) and not require_quadrangle(q).monotone:
+        raise ValueError(
+            f"{q} is not known to be monotone, so its identifier may be negative and is "
+            "no probability; q.identifier gives it as it is"
+        )
+    at = _scenarios(q, returns, portfolio, weights)
+    worst = at.probabilities * at.identifier
+    return _series(worst, returns.index, "probability") if at.is_labelled else worst
+
+
+def by_source(q: Quadrangle, held: Holdings, of: str) -> np.ndarray:
+    """One portfolio's parts from the intercepts, each factor, and the residuals."""
+    (positions,), p = held.positions, held.portfolio_weights[:, 0]
+    masses = -_masses(p, q.identifier(-held.returns @ positions, p), of)
+    intercept = -(positions @ held.intercepts) if of == "risk" else 0.0
+    factors = (masses @ held.factors) * (positions @ held.loadings)
+    return np.r_[intercept, factors, masses @ held.residuals @ positions]
+
+
+def _masses(probabilities: Any, identifier: Any, of: str) -> Any:
+    if of not in ("risk", "deviation"):
+        raise ValueError(f"of must be 'risk' or 'deviation', not {of!r}")
+    return probabilities * (identifier if of == "risk" else identifier - 1)
+
+
+def _series(values: Any, index: Any, name: str) -> Any:
+    import pandas as pd
+
+    return pd.Series(values, index, name=name)
+
+
+def _scenarios(q: Quadrangle, returns: Any, portfolio: Any, weights: Any) -> _Scenarios:
+    in_jax = boundary.stays_in_jax(require_quadrangle(q), returns, portfolio, weights)
+    xp = jnp if in_jax else np
+    axes = returns.axes if boundary.is_labelled(returns) else (None, None)
+    if axes[0] is not None:
+        returns, weights = with_comparable_rows(
+            {"returns": returns, "weights": weights}
+        ).values()
+        weights = aligned(weights, returns.index, "weights")
+    values = boundary.as_array(returns, "returns")
+    if values.ndim != 2:
+        raise ValueError(f"returns must have shape (dates, assets), not {values.shape}")
+    positions = match_one(portfolio, axes[1], values.shape[1])
+    held = (positions != 0)[None, :]
+    complete = ~(xp.isnan(values) & held).any(axis=1)
+    if not in_jax:
+        if (np.isinf(values) & held).any():
+            where = place(np.isinf(values) & held, axes)
+            raise ValueError(f"returns has an infinite value at {where}")
+        if not complete.any():
+            raise ValueError(
+                f"no date has returns for all of {named(held[0], axes[1])}"
+            )
+
+    known = complete[:, None] & (held | xp.isfinite(values))
+    losses = -xp.where(known, values, 0) * positions[None, :]
+    identifier = q.identifier(losses.sum(axis=1), weights, where=complete)
+    p = xp.where(
+        complete, 1 if weights is None else boundary.as_array(weights, "weights"), 0
+    )
+    p = p.astype(identifier.dtype)
+    return _Scenarios(
+        losses, p / p.sum(), identifier, axes[0] is not None and not in_jax
+    )

@@ -1,0 +1,87 @@
+"""Fitting a factor model: a regression of losses, reported in returns."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+from jaxquad._factor.model import FactorModel
+from jaxquad._quadrangles.base import Quadrangle
+from jaxquad._regression import fitting
+from jaxquad._regression.first_order import FirstOrder
+from jaxquad._regression.inputs import Data, gather
+from jaxquad._regression.options import Options
+from jaxquad._regression.regress import fit_data
+
+
+def fit_factor_model(
+    q: Quadrangle | Sequence[Quadrangle],
+    returns: Any,
+    factors: Any,
+    *,
+    weights: Any = None,
+    intercept: str | None = "statistic",
+    two_sided: bool = False,
+    solver: FirstOrder | None = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    l1: Any = 0.0,
+    l2: Any = 0.0,
+    half_life: float | None = None,
+    warm_start: FactorModel | None = None,
+    identifier: bool = False,
+    dtype: Any = None,
+) -> FactorModel:
+    """Regress each asset's loss on the factors, and report in terms of returns.
+
+    `Quantile(0.95)` thus gives each asset's 5% return line. Frames align on their
+    dates, and a missing return drops that date for that asset alone. The options not
+    described here are those of `regress`.
+
+    Args:
+        returns: a column for each asset.
+        factors: a column for each factor.
+        intercept: with `"risk_acceptable"` the model never understates the risk of a
+            long-only portfolio.
+        two_sided: fit `symmetric_max(q)` with the unbiased intercept, so that `bounds`
+            hold with short positions too.
+
+    Example:
+        >>> model = jq.fit_factor_model(jq.Quantile(0.95), *jq.load_example())
+        >>> print(model.loadings.loc["Utils", "MktRF"].round(2), model.converged.all())
+        0.62 True
+    """
+    if not isinstance(warm_start, FactorModel | None):
+        raise ValueError(f"warm_start must be an earlier model, not {warm_start!r}")
+    options = Options(
+        q,
+        intercept_mode(intercept, two_sided),
+        solver,
+        tol,
+        max_steps,
+        l1,
+        l2,
+        identifier,
+        dtype,
+        two_sided,
+    )
+    data = gather_returns(returns, factors, weights, half_life)
+    return FactorModel(*fit_data(data, options, warm_start))
+
+
+def intercept_mode(intercept: str | None, two_sided: bool) -> str | None:
+    if two_sided and intercept in ("risk_acceptable", None):
+        raise ValueError(
+            f"two_sided=True needs the unbiased intercept, not intercept={intercept!r}"
+        )
+    return "unbiased" if two_sided and intercept == "statistic" else intercept
+
+
+def gather_returns(returns: Any, factors: Any, weights: Any, half_life: Any) -> Data:
+    data = gather(factors, returns, weights, half_life, ("factors", "returns"))
+    if any(str(name).strip().upper() == "RF" for name in data.factor_names()):
+        fitting.warn(
+            "the column RF is fitted as a factor, but is usually the risk-free rate: "
+            "subtract it from the returns (--risk-free RF) and leave it out"
+        )
+    # The loadings are assets by factors, also for one asset.
+    return dataclasses.replace(data, sign=-1, is_single=False)

@@ -1,0 +1,63 @@
+"""Portfolio weights, matched to assets."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxquad import _boundary as boundary
+from jaxquad._labels import listing, require_unique
+
+
+class Portfolios(NamedTuple):
+    positions: Any  # (portfolios, assets)
+    labels: Any
+    is_single: bool
+
+
+def match(portfolio: Any, assets: Any, count: int) -> Portfolios:
+    """One portfolio or a row for each. Assets that a labelled one omits are not held."""
+    labels = None
+    if isinstance(portfolio, Mapping):
+        import pandas as pd
+
+        portfolio = pd.Series(portfolio)
+    if boundary.is_labelled(portfolio):
+        names = portfolio.axes[-1]
+        labels = portfolio.index if portfolio.ndim == 2 else None
+        require_unique(names, "portfolio")
+        if assets is not None:
+            unknown = names.difference(assets, sort=False)
+            if len(unknown):
+                raise ValueError(f"portfolio holds unknown assets: {listing(unknown)}")
+            axis = "columns" if portfolio.ndim == 2 else "index"
+            portfolio = portfolio.reindex(**{axis: assets}, fill_value=0.0)
+    positions = boundary.as_array(portfolio, "portfolio")
+    if positions.ndim not in (1, 2) or positions.shape[-1] != count:
+        raise ValueError(
+            f"portfolio needs a weight for each of the {count} assets, or a row of them "
+            f"for each portfolio; it has shape {positions.shape}"
+        )
+    rows = positions.reshape(-1, count)
+    if isinstance(rows, np.ndarray):
+        bad = ~np.isfinite(rows).all(axis=0)
+        if bad.any():
+            raise ValueError(
+                f"portfolio has a missing or infinite weight for {named(bad, assets)}"
+            )
+        rows = rows.astype(np.float64)
+    return Portfolios(rows, labels, positions.ndim == 1)
+
+
+def match_one(portfolio: Any, assets: Any, count: int) -> Any:
+    positions, _, is_single = match(portfolio, assets, count)
+    if not is_single:
+        raise ValueError("portfolio must be one vector of weights, not a table of them")
+    return positions[0]
+
+
+def named(chosen: np.ndarray, assets: Any) -> str:
+    numbers = np.flatnonzero(chosen)
+    return listing(
+        (f"asset {i}" for i in numbers) if assets is None else assets[numbers]
+    )

@@ -1,0 +1,101 @@
+"""Tables of a factor model, for reading and for saving."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxquad._labels import listing
+from jaxquad._regression.inputs import Data
+from jaxquad._regression.layout import Layout
+from jaxquad._regression.options import Options
+from jaxquad._regression.status import Status
+from jaxquad._regression.summary import Summary
+
+DIAGNOSTICS = ("objective", "gap", "converged", "status", "n_obs")
+
+
+def table(layout: Layout, coefficients: Any, model: Any, data: Data) -> Any:
+    """A row for each fit: the intercept, the loadings, then the diagnostics."""
+    import pandas as pd
+
+    names = ["intercept", *data.factor_names(), *DIAGNOSTICS]
+    clashes = [
+        name
+        for name in ("asset", "intercept", *DIAGNOSTICS)
+        if name in data.factor_names()
+    ]
+    if clashes:
+        raise ValueError(
+            f"rename the factor {listing(clashes)}: the table has such a column"
+        )
+    columns = [*np.moveaxis(np.asarray(coefficients), -1, 0)]
+    columns += [
+        np.asarray(layout.restore(getattr(model, name))) for name in DIAGNOSTICS
+    ]
+    index = layout.table_index(*columns[0].shape)
+    frame = pd.DataFrame(dict(zip(names, map(np.ravel, columns), strict=True)), index)
+    return frame.rename_axis([*index.names[:-1], "asset"])
+
+
+def share_below(coefficients: np.ndarray, data: Data) -> np.ndarray:
+    """The weighted share of each asset's returns that lie strictly below its line."""
+    shares = np.full(coefficients.shape[:2], np.nan)
+    design = np.c_[np.ones(len(data.x)), np.where(np.isfinite(data.x), data.x, 0)]
+    for block in data.blocks():
+        used = data.used(block)
+        weights, returns = np.where(used, data.weights_of(block), 0), data.y.T[block]
+        total = np.where(used.any(axis=1), weights.sum(axis=1), np.nan)
+        for level, line in enumerate(coefficients[:, block]):
+            # An exact fit passes through some returns, to rounding.
+            rounding = np.finfo(line.dtype).eps ** 0.7 * (
+                np.abs(line) @ np.abs(design.T)
+            )
+            below = returns < line @ design.T - rounding
+            shares[level, block] = np.sum(weights * below, axis=1) / total
+    return np.where(np.isnan(coefficients[..., 0]), np.nan, shares)
+
+
+def facts(options: Options, data: Data, converged: np.ndarray) -> dict[str, str]:
+    quadrangles = list(dict.fromkeys(map(repr, options.quadrangles())))
+    statistics = dict.fromkeys(q._statistic_name() for q in options.quadrangles())
+    meaning = {
+        "statistic": f"the residual loss has its {listing(statistics)} at zero",
+        "unbiased": "unbiased; the residual has mean zero",
+        "risk_acceptable": "risk-acceptable; the residual loss has risk zero",
+        None: "none",
+    }[options.intercept]
+    rows = data.rows
+    span = "" if rows is None else f", {_date(rows[0])} to {_date(rows[-1])}"
+    return {
+        "Quadrangle": listing(quadrangles)
+        + (", two-sided" if options.two_sided else ""),
+        "Intercept": meaning,
+        "Rows": f"{len(data.y):,}{span}",
+        "Certified": f"{converged.sum():,} of {converged.size:,} fits",
+    }
+
+
+def _date(label: Any) -> str:
+    return str(label).removesuffix(" 00:00:00")
+
+
+def summary(
+    layout: Layout, coefficients: Any, model: Any, data: Data, options: Options
+) -> Summary:
+    full = table(layout, coefficients, model, data)
+    shown = full.drop(columns=["converged", "status"])
+    below = share_below(np.asarray(coefficients), data).ravel()
+    shown.insert(
+        shown.columns.get_loc("objective"), "below", below, allow_duplicates=True
+    )
+    shown["status"] = [Status(code).name.lower() for code in full["status"]]
+    return Summary(
+        "Factor model of returns",
+        facts(options, data, full["converged"].to_numpy()),
+        shown,
+        {"below": "{:.1%}", "gap": "{:.0e}"},
+        (
+            "below: the observed share of returns below the fitted line.",
+            "gap: a proven bound on how far the objective is from its least value.",
+        ),
+    )

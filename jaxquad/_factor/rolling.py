@@ -1,0 +1,143 @@
+"""Factor models on rolling and expanding windows."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxquad import _boundary as boundary
+from jaxquad._factor.fit import gather_returns, intercept_mode
+from jaxquad._quadrangles.base import Quadrangle
+from jaxquad._regression import fitting, windows
+from jaxquad._regression.inputs import Data, in_time_order
+from jaxquad._regression.layout import Layout, product
+from jaxquad._regression.options import Options
+from jaxquad._regression.result import coefficients, reported
+from jaxquad._regression.status import Status
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class RollingFactorModel:
+    """What `fit_rolling` returns: the attributes of a `FactorModel`, for each window.
+
+    All are pandas objects, indexed by any level, then the window's last date, then the
+    asset. An array's dates are its row numbers.
+
+    Example:
+        >>> returns, factors = jq.load_example()
+        >>> rolling = jq.fit_rolling(jq.Median(), returns, factors, window=120, step=60)
+        >>> isinstance(rolling, jq.RollingFactorModel), rolling.loadings.index.names
+        (True, FrozenList(['date', 'asset']))
+    """
+
+    loadings: Any
+    intercepts: Any
+    objective: Any
+    gap: Any
+    converged: Any
+    status: Any
+    steps: Any
+    n_obs: Any
+    _layout: Layout = dataclasses.field(repr=False)
+    _source: tuple[Data, Options] = dataclasses.field(repr=False)
+    _ends: np.ndarray = dataclasses.field(repr=False)
+
+    def forecast(self) -> Any:
+        """Each date's fitted returns out of sample, as a DataFrame of dates by assets.
+
+        A date takes its own factors, and the latest model that ends before it.
+        """
+        data, options = self._source
+        path = options.path_labels() if options.is_path else None
+        layout = dataclasses.replace(self._layout, is_path=options.is_path, path=path)
+        return layout.by_row(self._forecasts(), data.rows[self._ends[0] + 1 :])
+
+    def _coefficients(self) -> np.ndarray:
+        return coefficients(self._layout, self.intercepts, self.loadings)
+
+    def _forecasts(self) -> np.ndarray:
+        """Of shape (path, assets, the rows after the first window)."""
+        data, fitted = self._source[0], self._coefficients()
+        fitted = fitted.reshape(-1, len(self._ends), *fitted.shape[1:])
+        design = np.c_[np.ones(len(data.x)), data.x]
+        periods = np.split(design, self._ends + 1)[1:]
+        return np.concatenate(
+            [fitted[:, i] @ x.T for i, x in enumerate(periods)], axis=-1
+        )
+
+
+def fit_rolling(
+    q: Quadrangle | Sequence[Quadrangle],
+    returns: Any,
+    factors: Any,
+    *,
+    window: int | None,
+    step: int = 1,
+    min_obs: int | None = None,
+    weights: Any = None,
+    half_life: float | None = None,
+    intercept: str | None = "statistic",
+    two_sided: bool = False,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    l1: Any = 0.0,
+    l2: Any = 0.0,
+    warm_start: bool = True,
+    dtype: Any = None,
+) -> RollingFactorModel:
+    """Fit a factor model at every `step`-th date, to the rows up to and including it.
+
+    The options not described here are those of `fit_factor_model`. This runs outside
+    JAX's transformations.
+
+    Args:
+        window: the number of rows in a fit, or `None` for all rows so far.
+        min_obs: the returns that an asset needs in a window; with fewer it gets NaN and
+            `Status.TOO_FEW_ROWS`. The first fit is at this row. The default is the
+            window, or ten for each coefficient if the window expands.
+        half_life: in rows, going back from the end of each window.
+        warm_start: whether fits start from those of the window before.
+
+    Example:
+        >>> returns, factors = jq.load_example()
+        >>> rolling = jq.fit_rolling(jq.Median(), returns, factors, window=120, step=60)
+        >>> rolling.loadings["MktRF"].unstack().shape, rolling.forecast().shape
+        ((12, 30), (699, 30))
+    """
+    import pandas as pd
+
+    if boundary.is_traced((q, returns, factors, weights, half_life, l1, l2)):
+        raise ValueError(
+            "fit_rolling cannot be traced; inside JAX, vmap regress over weights"
+        )
+    mode = intercept_mode(intercept, two_sided)
+    options = Options(q, mode, None, tol, max_steps, l1, l2, False, dtype, two_sided)
+    data = gather_returns(returns, factors, weights, None).as_numpy()
+    data = dataclasses.replace(
+        data,
+        rows=pd.RangeIndex(len(data.y)) if data.rows is None else data.rows,
+        responses=pd.Index(data.response_names()),
+    )
+    data = windows.oldest_first(data, in_time_order(data.rows))
+    plan = windows.plan(data, window, step, min_obs, half_life)
+    result = windows.fit_windows(data, options, plan, warm_start)
+    result = jax.tree.map(
+        lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), result
+    )
+
+    # Before its listing an asset has too few rows as a matter of course.
+    short = result.status == Status.TOO_FEW_ROWS
+    routine = short & ~short.all(axis=0)
+    fitting.report_trouble(
+        result._replace(status=np.where(routine, 0, result.status)), data
+    )
+
+    dates = data.rows[plan.ends].to_flat_index().rename("date")
+    path = product(options.path_labels(), dates) if options.is_path else dates
+    assets = data.responses.to_flat_index().rename("asset")
+    layout = Layout(True, False, None, True, path, assets, data.factors)
+    return RollingFactorModel(
+        *reported(result, data, layout)[:8], layout, (data, options), plan.ends
+    )
