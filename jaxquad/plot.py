@@ -1,0 +1,249 @@
+"""Pictures of fits and risks. Each draws on `ax`, or on a new figure, and returns it."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+try:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+except ImportError as error:
+    raise ImportError(
+        "plots need matplotlib: pip install 'jaxquad[plot]'", name="matplotlib"
+    ) from error
+
+from jaxquad import _drawing as drawing
+from jaxquad._drawing import Cube, text
+from jaxquad._factor.model import FactorModel
+from jaxquad._factor.rolling import RollingFactorModel
+from jaxquad._files.atomic import replacing
+from jaxquad._labels import aligned
+from jaxquad._quadrangles.base import Quadrangle, require_quadrangle
+from jaxquad._regression.result import Fit
+
+__all__ = [
+    "coefficients",
+    "contributions",
+    "distribution",
+    "loadings",
+    "rolling",
+    "worst_case",
+]
+
+_MOST_BARS = 30
+_MOST_PANELS = 12
+
+
+def coefficients(
+    model: Fit | FactorModel,
+    *,
+    factor: Any = None,
+    asset: Any = None,
+    inference: Any = None,
+    alpha: float = 0.05,
+    ax: Axes | None = None,
+) -> Axes:
+    """Coefficients against the level, or the penalty, of a fit of a list.
+
+    Args:
+        factor: a label, `"intercept"`, or a list of them. The default is all factors.
+        asset: a response's label, or a list. The default is all. Beyond ten lines, each
+            factor is shown by its median and its middle 80% across the assets.
+        inference: the result of `model.inference()`, for bands of confidence 1 - `alpha`.
+
+    Example:
+        >>> levels = [jq.Quantile(alpha) for alpha in (0.5, 0.75, 0.9, 0.95)]
+        >>> model = jq.fit_factor_model(levels, *jq.load_example())
+        >>> jq.plot.coefficients(model, asset="Utils").get_xlabel()
+        'alpha'
+    """
+    cube = Cube.of(model, inference, alpha)
+    if not model._layout.is_path:
+        raise ValueError(
+            "coefficients needs a fit of a list of quadrangles or penalties; "
+            "for a single one, use plot.loadings"
+        )
+    return drawing.lines(drawing.axes(ax), cube.select(factor, asset), marker=".")
+
+
+def loadings(
+    model: Fit | FactorModel,
+    *,
+    level: Any = None,
+    inference: Any = None,
+    alpha: float = 0.05,
+    ax: Axes | None = None,
+) -> Axes:
+    """A heat map of the loadings, assets by factors; grey where there was no fit.
+
+    Up to 40 assets and 12 factors, each cell shows its number. With an `inference`, a
+    star marks those whose interval of confidence 1 - `alpha` excludes zero. `level`
+    picks one entry from a fit of a list.
+
+    Example:
+        >>> model = jq.fit_factor_model(jq.Quantile(0.95), *jq.load_example())
+        >>> jq.plot.loadings(model).figure.savefig("loadings.png")
+    """
+    cube = Cube.of(model, inference, alpha).at(level).select(None, None)
+    return drawing.heat_map(drawing.axes(ax, drawing.heat_map_size(cube)), cube)
+
+
+def rolling(
+    model: RollingFactorModel,
+    *,
+    factor: Any = None,
+    asset: Any = None,
+    level: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Loadings against the last date of their window.
+
+    `factor` and `asset` are those of `coefficients`, and `level` that of `loadings`.
+
+    Example:
+        >>> model = jq.fit_rolling(jq.Median(), *jq.load_example(), window=120, step=60)
+        >>> jq.plot.rolling(model, asset="Utils").get_xlabel()
+        'date'
+    """
+    cube = Cube.of_rolling(model, level).select(factor, asset)
+    return drawing.lines(drawing.axes(ax), cube, "." if len(cube.along) < 30 else "")
+
+
+def distribution(
+    q: Quadrangle,
+    losses: Any,
+    weights: Any = None,
+    *,
+    bins: Any = 50,
+    ax: Axes | None = None,
+) -> Axes:
+    """A histogram of losses, with their mean, statistic and risk marked.
+
+    Example:
+        >>> ax = jq.plot.distribution(jq.Quantile(0.5), [0, 1, 2, 5])
+        >>> [label.get_text() for label in ax.get_legend().get_texts()]
+        ['mean: 2', 'statistic: 1', 'risk: 3.5']
+    """
+    if np.ndim(losses) != 1:
+        raise ValueError(f"losses must be one sample, not of shape {np.shape(losses)}")
+    if isinstance(losses, pd.Series):
+        weights = aligned(weights, losses.index, "weights")
+    risk = float(require_quadrangle(q).risk(losses, weights))
+    if np.isnan(risk):
+        raise ValueError("the risk is NaN: remove the missing or infinite losses")
+    statistic = float(q.statistic(losses, weights))
+    x = pd.Series(losses).to_numpy(float, na_value=np.nan)
+    p = np.ones(len(x)) if weights is None else np.asarray(weights, float)
+    kept = ~np.isnan(x) & (p > 0)
+    x, p = x[kept], p[kept] / p[kept].sum()
+
+    ax = drawing.axes(ax)
+    ax.hist(x, bins, weights=p, color="0.78")
+    marks = ("mean", p @ x, ":"), ("statistic", statistic, "--"), ("risk", risk, "-")
+    for (name, value, style), color in zip(marks, ("0.2", "C0", "C3"), strict=True):
+        ax.axvline(value, color=color, linestyle=style, label=f"{name}: {value:.4g}")
+    ax.set(xlabel="loss", ylabel="probability", title=text(q))
+    ax.legend(loc="upper left")
+    return ax
+
+
+def worst_case(probabilities: Any, *, ax: Axes | None = None) -> Axes:
+    """The probabilities from `jaxquad.worst_case`, date by date.
+
+    Example:
+        >>> returns, _ = jq.load_example()
+        >>> worst = jq.worst_case(jq.EVaR(0.95), returns, {"Utils": 1.0})
+        >>> jq.plot.worst_case(worst).get_ylabel()
+        'worst-case probability'
+    """
+    series, ax = _series(probabilities, "worst_case"), drawing.axes(ax)
+    dates = drawing.positions(ax, series.index)
+    ax.vlines(dates, 0, series.to_numpy(), color="C3", linewidth=1)
+    ax.set(ylabel="worst-case probability", ylim=(0, None))
+    return ax
+
+
+def contributions(parts: Any, *, ax: Axes | None = None) -> Axes:
+    """Bars of the parts from `jaxquad.contributions` or `FactorModel.contributions`.
+
+    Parts of zero are left out. Beyond 30 bars, the smallest are summed into one.
+
+    Example:
+        >>> returns, _ = jq.load_example()
+        >>> parts = jq.contributions(jq.EVaR(0.95), returns, {"Utils": 0.6, "Money": 0.4})
+        >>> jq.plot.contributions(parts).get_xlabel()
+        'contribution to risk'
+    """
+    series = _series(parts, "contributions")
+    shown = series[series != 0].sort_values(ascending=False, key=abs)
+    names, values = list(map(text, shown.index)), shown.tolist()
+    if len(shown) > _MOST_BARS:
+        kept = _MOST_BARS - 1
+        names[kept:] = [f"{len(shown) - kept:,} others"]
+        values[kept:] = [sum(values[kept:])]
+    ax = drawing.axes(ax, (6.4, 1.6 + 0.22 * len(names)))
+    rows = -np.arange(len(names))
+    ax.barh(rows, values, color=["C3" if value > 0 else "C0" for value in values])
+    ax.axvline(0, color="0.2", linewidth=0.8)
+    ax.set_yticks(rows, names)
+    ax.set_xlabel(f"contribution to {text(series.name or 'risk')}")
+    ax.set_title(f"sum: {series.sum():.4g}")
+    return ax
+
+
+def _series(values: Any, source: str) -> pd.Series:
+    if np.ndim(values) != 1:
+        raise ValueError(
+            f"expected the result of jaxquad.{source}(...), not {type(values).__name__}"
+        )
+    is_series = isinstance(values, pd.Series)
+    series = (values if is_series else pd.Series(np.asarray(values))).astype(float)
+    if not np.isfinite(series).all():
+        raise ValueError(f"the result of {source} has missing or infinite values")
+    return series
+
+
+def _format_of(path: str | os.PathLike[str]) -> str:
+    """The kind of picture that a file's name asks for."""
+    kind = Path(path).suffix.lower().removeprefix(".")
+    if kind not in ("png", "pdf", "svg", "jpg", "jpeg", "webp", "eps"):
+        raise ValueError(
+            f"a plot's name must end in .png, .pdf, .svg, .jpg, .webp or .eps: {path}"
+        )
+    return kind
+
+
+def _write(
+    model: FactorModel | RollingFactorModel,
+    path: str | os.PathLike[str],
+    inference: Any = None,
+) -> None:
+    """Save the picture that suits `model`, without pyplot and so without a display."""
+    kind, figure = _format_of(path), Figure(layout="constrained")
+    if isinstance(model, RollingFactorModel):
+        levels = Cube.levels_of(model)
+        _panels(figure, [Cube.of_rolling(model, level) for level in levels], "")
+    elif model._layout.is_path:
+        _panels(figure, [Cube.of(model, inference, 0.05)], ".")
+    else:
+        cube = Cube.of(model, inference, 0.05).select(None, None)
+        figure.set_size_inches(drawing.heat_map_size(cube))
+        drawing.heat_map(figure.subplots(), cube)
+    with replacing(path) as stream:
+        figure.savefig(stream, format=kind, dpi=150)
+
+
+def _panels(figure: Figure, cubes: list[Cube], marker: str) -> None:
+    panels = [cube.select([name], None) for cube in cubes for name in cube.slopes]
+    if len(panels) > _MOST_PANELS:
+        figure.suptitle(f"the first {_MOST_PANELS} of {len(panels):,} panels")
+    panels = panels[:_MOST_PANELS]
+    columns = 1 + (len(panels) > 1) + (len(panels) > 4)
+    rows = -(-len(panels) // columns)
+    figure.set_size_inches(1 + 4.5 * columns, 0.5 + 3.2 * rows)
+    for number, panel in enumerate(panels, 1):
+        ax = figure.add_subplot(rows, columns, number)
+        drawing.lines(ax, panel, marker if len(panel.along) > 1 else ".", number == 1)
