@@ -1,4 +1,4 @@
-"""Data parallelism. The number of devices is fixed at start-up, so a child checks it."""
+"""Data parallelism, in a child process: devices are fixed at start-up."""
 
 import os
 import subprocess

@@ -25,6 +25,7 @@ FAMILIES = [
     jq.Expectile(0.8),
     jq.LogExp(2),
     jq.Huber(1),
+    jq.smooth(jq.Quantile(0.8), 0.5),
 ]
 
 

@@ -28,7 +28,7 @@ from jaxquad.training._batch import AxisName, Batch, as_floats, batch_of
 
 State = dict[str, Array]
 
-# Constant losses drive the temperature towards zero; float32 must survive dividing by it.
+# Constant losses drive the temperature to zero, and float32 must divide by it.
 _LOG_TEMPERATURE_LIMIT = 50
 # A sample too small to show the tail has a temperature of zero, which is a poor start.
 _LEAST_START = 0.05
@@ -69,14 +69,14 @@ def unbiased_risk(
     """A mean over the batch whose least expectation over `state` is the data's risk.
 
     Minimise it over the model and the state together: its gradients are unbiased at any
-    batch size, even 1. A fully masked batch gives zero, with gradient zero. There are no
-    weights, since normalising them in each batch would bring a bias back.
+    batch size, even 1. A fully masked batch gives zero, with gradient zero. There are
+    no weights, since normalising them in each batch would bring a bias back.
 
     Args:
         q: the quadrangle given to `init_state`.
         state: from `init_state`. Keep weight decay away from it.
         losses: as in `risk`, as are `where` and `axis_name`.
-        max_weight: exponentials, powers and poles are continued by a straight line where
+        max_weight: exponentials, powers and poles are continued by a line where
             their slope passes this, so that a bad start cannot overflow. The optimum is
             unchanged unless an example weighs more than about `max_weight` times the
             average there; if one does, the risk is understated.
