@@ -35,9 +35,11 @@ from jaxquad._factor.rolling import RollingFactorModel, fit_rolling
 from jaxquad._factor.safe_limits import SafeLimits
 from jaxquad._files import read_returns
 from jaxquad._regression.first_order import FirstOrder
+from jaxquad._regression.inference import Inference
 from jaxquad._regression.regress import regress
 from jaxquad._regression.result import Fit
 from jaxquad._regression.status import Status
+from jaxquad._storage import load_model, save_model
 
 __all__ = [
     "AsymmetricLp",
@@ -53,6 +55,7 @@ __all__ = [
     "Fit",
     "Hellinger",
     "Huber",
+    "Inference",
     "KL",
     "LogExp",
     "Mean",
@@ -75,10 +78,12 @@ __all__ = [
     "from_error",
     "from_regret",
     "load_example",
+    "load_model",
     "mix",
     "read_returns",
     "reflect",
     "regress",
+    "save_model",
     "scale",
     "smooth",
     "symmetric_max",

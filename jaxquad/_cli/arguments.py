@@ -1,6 +1,7 @@
 """The commands' arguments and help."""
 
 import argparse
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,12 +19,14 @@ _FIT_EXAMPLES = """\
   jaxquad fit returns.csv factors.csv --factors MktRF,SMB,HML --risk-free RF --out fit.csv
   jaxquad fit returns.csv factors.csv --quadrangle evar:0.99 --half-life 60
   jaxquad fit returns.csv factors.csv --levels 0.9,0.95,0.99 --window 252 --step 21
+  jaxquad fit returns.csv factors.csv --se block --out fit.csv --plot fit.png
 """
 _RISK_EXAMPLES = """\
   jaxquad risk returns.csv --quadrangle evar:0.99
   jaxquad risk --example --portfolio Utils=0.6,BusEq=0.4
 """
 _SWITCH = argparse.BooleanOptionalAction
+_METHODS = ("pairs", "block", "nid", "ker")
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -61,12 +64,27 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         _add_common(command)
         add(command)
 
-    arguments = parser.parse_args(argv)
+    words = _with_named_method(sys.argv[1:] if argv is None else argv)
+    arguments, extra = parser.parse_known_args(words)
+    # Before Python 3.12, argparse overlooks a second file that follows an option.
+    if extra and extra[0][:1] != "-" and vars(arguments).get("factor_file", 0) is None:
+        arguments.factor_file = extra.pop(0)
+    if extra:
+        hint = f"; --se takes {', '.join(_METHODS)}" if "--se=pairs" in words else ""
+        parser.error(f"unrecognized arguments: {' '.join(extra)}{hint}")
     files = [v for k, v in vars(arguments).items() if k in ("returns", "factor_file")]
     if any(files) if arguments.example else not all(files):
         needed = " and ".join(["RETURNS", "FACTORS"][: len(files)])
         commands.choices[arguments.command].error(f"give either {needed}, or --example")
     return arguments
+
+
+def _with_named_method(words: Sequence[str]) -> list[str]:
+    """Spell out a bare --se, which would take the next file for its method."""
+    return [
+        "--se=pairs" if word == "--se" and following not in _METHODS else word
+        for word, following in zip(words, [*words[1:], None], strict=False)
+    ]
 
 
 def _add_common(command: argparse.ArgumentParser) -> None:
@@ -120,6 +138,19 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     add("--l1", type=float, default=0.0, help="a lasso penalty on the loadings")
     add("--l2", type=float, default=0.0, help="a ridge penalty on the loadings")
     add("--float32", action="store_true", help="solve in single precision")
+    add("--plot", metavar="FILE", help="draw the loadings; needs the plot extra")
+
+    add = command.add_argument_group("standard errors").add_argument
+    add(
+        "--se",
+        nargs="?",
+        choices=_METHODS,
+        help="bootstrap rows (pairs, the default) or runs of rows (block), or for "
+        "quantiles use a sandwich estimate (nid, ker)",
+    )
+    add("--draws", type=int, metavar="N", help="of the bootstrap; default 1000")
+    add("--seed", type=int, metavar="N", help="of the bootstrap; default 0")
+    add("--block-length", type=int, metavar="ROWS", help="default the rows' cube root")
 
     add = command.add_argument_group("windows").add_argument
     add("--window", type=int, metavar="ROWS", help="fit on rolling windows")

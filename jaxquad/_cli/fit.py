@@ -3,12 +3,16 @@
 import argparse
 from typing import Any
 
+import numpy as np
+
 from jaxquad._cli import tables, values
 from jaxquad._factor import report
 from jaxquad._factor.fit import fit_factor_model
 from jaxquad._factor.rolling import fit_rolling
 from jaxquad._files import write_csv
-from jaxquad._labels import with_comparable_rows
+from jaxquad._labels import listing, with_comparable_rows
+from jaxquad._regression.inference import check_request
+from jaxquad._regression.report import facts
 from jaxquad._regression.summary import Summary
 
 
@@ -20,6 +24,9 @@ def run(arguments: argparse.Namespace) -> None:
         else values.at_levels(arguments.quadrangle, arguments.levels)
     )
     windows = _windows(arguments)
+    request = _inference_request(arguments, bool(windows))
+    if arguments.plot is not None:
+        from jaxquad import plot  # Now, so that a missing extra wastes no fit.
     returns, factors = _read(arguments)
     model = (fit_rolling if windows else fit_factor_model)(  # type: ignore[operator]
         q,
@@ -34,9 +41,12 @@ def run(arguments: argparse.Namespace) -> None:
         **windows,
     )
     table = report.table(model._layout, model._coefficients(), model, model._source[0])
-    summary = _latest(model, table) if windows else model.summary()
+    inference = model.inference(**request) if request else None
+    summary = _latest(model, table) if windows else model.summary(inference)
     if arguments.out:
-        write_csv(table, arguments.out)
+        write_csv(_with_errors(table, inference) if inference else table, arguments.out)
+    if arguments.plot is not None:
+        plot._write(model, arguments.plot, inference)
     print(summary.text(most_rows=60 if arguments.out else None))
     if arguments.example:
         print("Data: Kenneth R. French Data Library, monthly returns in excess of RF.")
@@ -52,6 +62,36 @@ def _windows(arguments: argparse.Namespace) -> dict[str, Any]:
     if arguments.step is not None or arguments.min_obs is not None:
         raise ValueError("--step and --min-obs need --window or --expanding")
     return {}
+
+
+def _inference_request(arguments: argparse.Namespace, rolls: bool) -> dict[str, Any]:
+    options = {
+        name: getattr(arguments, name)
+        for name in ("draws", "block_length", "seed")
+        if getattr(arguments, name) is not None
+    }
+    if options and arguments.se not in ("pairs", "block"):
+        raise ValueError(
+            "--draws, --seed and --block-length need --se pairs or --se block"
+        )
+    if arguments.se is None:
+        return {}
+    if rolls:
+        raise ValueError(
+            "--se is for one fit to all dates, not --window or --expanding"
+        )
+    check_request(arguments.se, **options)
+    return {"method": arguments.se, **options}
+
+
+def _with_errors(table: Any, inference: Any) -> Any:
+    names = [f"{term}_se" for term in inference.bse.columns]
+    clashes = [name for name in names if name in table]
+    if clashes:
+        raise ValueError(
+            f"rename the factor {listing(clashes)}: the table has such a column"
+        )
+    return table.assign(**dict(zip(names, np.asarray(inference.bse).T, strict=True)))
 
 
 def _read(arguments: argparse.Namespace) -> tuple[Any, Any]:
@@ -78,20 +118,24 @@ def _latest(model: Any, table: Any) -> Summary:
     """The last window, and how often returns fell below the forecasts of all."""
     data, options = model._source
     dates = table.index.get_level_values("date")
-    forecasts = model._forecasts()
-    returns = data.y[len(data.y) - forecasts.shape[-1] :].T
-    known = ((returns < forecasts) | (returns >= forecasts)).sum(axis=-1).ravel()
-    below = (returns < forecasts).sum(axis=-1).ravel()
     shown = table[dates == dates[-1]].droplevel("date").drop(columns="status")
-    shown.insert(shown.columns.get_loc("objective"), "below", below / known.clip(1))
-    shown.loc[known == 0, "below"] = float("nan")
+    tests = model.backtest().rename(columns={"rate": "below"})
+    names, notes = (
+        ["below"],
+        ["below: the observed share of returns below the line, out of sample."],
+    )
+    if tests["nominal"].notna().any():
+        names += ["kupiec_p", "christoffersen_p"]
+        notes += [
+            "kupiec_p, christoffersen_p: tests of that share, and of it and clustering."
+        ]
+    for name in names:
+        place = shown.columns.get_loc("objective")
+        shown.insert(place, name, tests[name].to_numpy(), allow_duplicates=True)
     return Summary(
-        f"Factor model of returns: the last of {dates.nunique():,} windows",
-        report.facts(options, data, table["converged"].to_numpy()),
+        f"{report.TITLE}: the last of {dates.nunique():,} windows",
+        facts(options, data, table["converged"].to_numpy()),
         shown,
-        {"below": "{:.1%}", "gap": "{:.0e}"},
-        (
-            "below: the observed share of returns below the line, out of sample.",
-            "--out writes every window.",
-        ),
+        dict.fromkeys(names, "{:.3f}") | {"below": "{:.1%}", "gap": "{:.0e}"},
+        (*notes, "--out writes every window."),
     )

@@ -8,9 +8,11 @@ import numpy as np
 
 from jaxquad._factor import attribution, bounds, portfolios, report
 from jaxquad._factor.holdings import Holdings, holdings
+from jaxquad._regression.inference import Inference, infer
 from jaxquad._regression.inputs import Data
 from jaxquad._regression.layout import Layout
 from jaxquad._regression.options import Options
+from jaxquad._regression.report import by_coefficient
 from jaxquad._regression.result import coefficients, on_host, predicted
 from jaxquad._regression.summary import Summary
 
@@ -50,11 +52,29 @@ class FactorModel:
             self._layout, self._coefficients(), factors, "factors", rearrange, -1
         )
 
-    def summary(self) -> Summary:
-        """A table of the loadings and diagnostics; its `table` is a DataFrame."""
-        return report.summary(
-            self._layout, self._coefficients(), self, *on_host(self._source)
-        )
+    def inference(
+        self,
+        method: str = "pairs",
+        *,
+        draws: int = 1000,
+        block_length: int | None = None,
+        seed: int = 0,
+    ) -> Inference:
+        """Standard errors of the intercepts and loadings, as in `Fit.inference`."""
+        source = on_host(self._source)
+        request = method, draws, block_length, seed
+        return infer(self._layout, self._coefficients(), *source, *request)
+
+    def summary(self, se: str | Inference | None = None) -> Summary:
+        """A table of the loadings and diagnostics; its `table` is a DataFrame.
+
+        With `se`, a method of `inference` or its result, it has a row for each
+        coefficient, with tests and 95% intervals.
+        """
+        source = on_host(self._source)
+        if se is None:
+            return report.summary(self._layout, self._coefficients(), self, *source)
+        return by_coefficient(report.TITLE, self, *source, se)
 
     def bounds(self, portfolio: Any) -> Any:
         """The model's deviation and risk, bounds on the true ones, and the true ones.

@@ -8,9 +8,16 @@ from jaxquad._labels import listing
 from jaxquad._regression.inputs import Data
 from jaxquad._regression.layout import Layout
 from jaxquad._regression.options import Options
-from jaxquad._regression.status import Status
+from jaxquad._regression.report import (
+    GAP_NOTE,
+    explained,
+    explained_note,
+    facts,
+    status_words,
+)
 from jaxquad._regression.summary import Summary
 
+TITLE = "Factor model of returns"
 DIAGNOSTICS = ("objective", "gap", "converged", "status", "n_obs")
 
 
@@ -55,47 +62,26 @@ def share_below(coefficients: np.ndarray, data: Data) -> np.ndarray:
     return np.where(np.isnan(coefficients[..., 0]), np.nan, shares)
 
 
-def facts(options: Options, data: Data, converged: np.ndarray) -> dict[str, str]:
-    quadrangles = list(dict.fromkeys(map(repr, options.quadrangles())))
-    statistics = dict.fromkeys(q._statistic_name() for q in options.quadrangles())
-    meaning = {
-        "statistic": f"the residual loss has its {listing(statistics)} at zero",
-        "unbiased": "unbiased; the residual has mean zero",
-        "risk_acceptable": "risk-acceptable; the residual loss has risk zero",
-        None: "none",
-    }[options.intercept]
-    rows = data.rows
-    span = "" if rows is None else f", {_date(rows[0])} to {_date(rows[-1])}"
-    return {
-        "Quadrangle": listing(quadrangles)
-        + (", two-sided" if options.two_sided else ""),
-        "Intercept": meaning,
-        "Rows": f"{len(data.y):,}{span}",
-        "Certified": f"{converged.sum():,} of {converged.size:,} fits",
-    }
-
-
-def _date(label: Any) -> str:
-    return str(label).removesuffix(" 00:00:00")
-
-
 def summary(
     layout: Layout, coefficients: Any, model: Any, data: Data, options: Options
 ) -> Summary:
     full = table(layout, coefficients, model, data)
     shown = full.drop(columns=["converged", "status"])
-    below = share_below(np.asarray(coefficients), data).ravel()
-    shown.insert(
-        shown.columns.get_loc("objective"), "below", below, allow_duplicates=True
-    )
-    shown["status"] = [Status(code).name.lower() for code in full["status"]]
+    for name, shares in (
+        ("below", share_below(np.asarray(coefficients), data)),
+        ("explained", explained(model, data, options)),
+    ):
+        place = shown.columns.get_loc("objective")
+        shown.insert(place, name, shares.ravel(), allow_duplicates=True)
+    shown["status"] = status_words(full["status"])
     return Summary(
-        "Factor model of returns",
+        TITLE,
         facts(options, data, full["converged"].to_numpy()),
         shown,
-        {"below": "{:.1%}", "gap": "{:.0e}"},
+        {"below": "{:.1%}", "explained": "{:.1%}", "gap": "{:.0e}"},
         (
             "below: the observed share of returns below the fitted line.",
-            "gap: a proven bound on how far the objective is from its least value.",
+            explained_note(options),
+            GAP_NOTE,
         ),
     )

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxquad import _boundary as boundary
+from jaxquad._factor.backtest import backtest
 from jaxquad._factor.fit import gather_returns, intercept_mode
 from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._regression import fitting, windows
@@ -53,6 +54,20 @@ class RollingFactorModel:
         path = options.path_labels() if options.is_path else None
         layout = dataclasses.replace(self._layout, is_path=options.is_path, path=path)
         return layout.by_row(self._forecasts(), data.rows[self._ends[0] + 1 :])
+
+    def backtest(self) -> Any:
+        """How the returns compare with `forecast`: a DataFrame by any level and asset.
+
+        - `n_obs`, `exceedances`, `rate`: the dates with a return and a forecast, and
+          the number and share on which the return fell below the forecast.
+        - `nominal`: the rate that a quantile fit with its own intercept aims at. For
+          other fits it is NaN, and so are the three p-values.
+        - `kupiec_p`, `independence_p`, `christoffersen_p`: tests that the rate is the
+          nominal one, that an exceedance says nothing of the next date, and of both.
+        - `error`: the quadrangle's error of the residual losses, out of sample.
+        - `bias`: the mean of the forecast less the return.
+        """
+        return backtest(self._forecasts(), *self._source)
 
     def _coefficients(self) -> np.ndarray:
         return coefficients(self._layout, self.intercepts, self.loadings)

@@ -8,10 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxquad import _boundary as boundary
+from jaxquad._regression import report
+from jaxquad._regression.inference import Inference, infer
 from jaxquad._regression.inputs import Data
 from jaxquad._regression.layout import Layout
 from jaxquad._regression.options import Estimates, Options
 from jaxquad._regression.status import Status
+from jaxquad._regression.summary import Summary
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,6 +61,37 @@ class Fit:
         quantiles do not cross.
         """
         return predicted(self._layout, self._coefficients(), X, "X", rearrange)
+
+    def inference(
+        self,
+        method: str = "pairs",
+        *,
+        draws: int = 1000,
+        block_length: int | None = None,
+        seed: int = 0,
+    ) -> Inference:
+        """Standard errors and confidence intervals, computed outside JAX in float64.
+
+        Args:
+            method: `"pairs"` resamples rows, and `"block"` runs of consecutive rows,
+                for time series. Quantiles also have `"nid"` and `"ker"`, the sandwich
+                estimates of R's `summary.rq`.
+            draws: the number of resamples.
+            block_length: by default the cube root of a response's number of rows.
+            seed: the same seed gives a response the same draws, whatever is beside it.
+        """
+        source = on_host(self._source)
+        request = method, draws, block_length, seed
+        return infer(self._layout, self._coefficients(), *source, *request)
+
+    def summary(self, se: str | Inference | None = None) -> Summary:
+        """A report of the coefficients; its `table` is a DataFrame.
+
+        `se`, a method of `inference` or its result, adds tests and 95% intervals.
+        """
+        if se is None:
+            return report.summary(self, *on_host(self._source))
+        return report.by_coefficient("Regression", self, *on_host(self._source), se)
 
     def _coefficients(self) -> Any:
         return coefficients(self._layout, self.intercept, self.coef)
