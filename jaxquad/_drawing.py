@@ -1,4 +1,4 @@
-"""What the plots share: a model's coefficients as a labelled cube, and two ways to draw it."""
+"""A model's coefficients as a labelled cube, drawn as lines or as a heat map."""
 
 import dataclasses
 import warnings
@@ -22,7 +22,7 @@ _MOST_NUMBERED_COLUMNS = 12
 
 @dataclasses.dataclass(frozen=True)
 class Cube:
-    """Coefficients of shape (along, assets, terms), and any intervals stacked before."""
+    """Coefficients of shape (along, assets, terms); `intervals` stacks two such."""
 
     values: np.ndarray
     along: pd.Index
@@ -176,7 +176,7 @@ def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.0)) -> Axes:
 
 
 def positions(ax: Axes, labels: pd.Index) -> np.ndarray:
-    """Where these numbers, dates or names lie along the x axis, which is set up for them."""
+    """Set up the x axis for these numbers, dates or names, and place them on it."""
     ax.set_xlabel("" if labels.name is None else text(labels.name))
     if labels.dtype.kind in "iuf":
         return labels.to_numpy(float)

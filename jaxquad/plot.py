@@ -1,4 +1,4 @@
-"""Pictures of fits and risks. Each draws on `ax`, or on a new figure, and returns it."""
+"""Pictures of fits and risks. Each draws on `ax`, or on new axes, and returns them."""
 
 import os
 from pathlib import Path
@@ -52,7 +52,7 @@ def coefficients(
         factor: a label, `"intercept"`, or a list of them. The default is all factors.
         asset: a response's label, or a list. The default is all. Beyond ten lines, each
             factor is shown by its median and its middle 80% across the assets.
-        inference: the result of `model.inference()`, for bands of confidence 1 - `alpha`.
+        inference: from `model.inference()`, for bands of confidence 1 - `alpha`.
 
     Example:
         >>> levels = [jq.Quantile(alpha) for alpha in (0.5, 0.75, 0.9, 0.95)]
@@ -173,7 +173,8 @@ def contributions(parts: Any, *, ax: Axes | None = None) -> Axes:
 
     Example:
         >>> returns, _ = jq.load_example()
-        >>> parts = jq.contributions(jq.EVaR(0.95), returns, {"Utils": 0.6, "Money": 0.4})
+        >>> portfolio = {"Utils": 0.6, "Money": 0.4}
+        >>> parts = jq.contributions(jq.EVaR(0.95), returns, portfolio)
         >>> jq.plot.contributions(parts).get_xlabel()
         'contribution to risk'
     """
@@ -188,7 +189,7 @@ def contributions(parts: Any, *, ax: Axes | None = None) -> Axes:
     rows = -np.arange(len(names))
     ax.barh(rows, values, color=["C3" if value > 0 else "C0" for value in values])
     ax.axvline(0, color="0.2", linewidth=0.8)
-    ax.set_yticks(rows, names)
+    ax.set_yticks(rows, names, fontsize="small")
     ax.set_xlabel(f"contribution to {text(series.name or 'risk')}")
     ax.set_title(f"sum: {series.sum():.4g}")
     return ax

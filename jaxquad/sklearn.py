@@ -1,0 +1,261 @@
+"""Quadrangle regression as a scikit-learn estimator, and a scorer to go with it."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+
+try:
+    from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.metrics import make_scorer
+    from sklearn.utils import check_array, check_consistent_length
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "this needs scikit-learn 1.6 or later: pip install 'jaxquad[sklearn]'",
+        name="sklearn",
+    ) from error
+
+from jaxquad import _recipes as recipes
+from jaxquad._labels import check_weights, listing
+from jaxquad._quadrangles.base import Quadrangle, require_quadrangle
+from jaxquad._quadrangles.quantile import Quantile
+from jaxquad._regression.fitting import fit_on_host
+from jaxquad._regression.inputs import gather
+from jaxquad._regression.options import Options
+from jaxquad._regression.status import EXPLANATIONS, Status
+
+__all__ = ["QuadrangleRegressor", "error_scorer"]
+
+
+class QuadrangleRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """A linear model that minimises a quadrangle's error of y - prediction.
+
+    The quadrangle's own arguments are parameters too, as in `quadrangle__alpha`.
+    `score` is R squared, as for every regressor; a tail fit wants `error_scorer`.
+
+    Args:
+        quadrangle: the default is `Quantile(0.5)`.
+        intercept, l1, l2, tol, max_steps: as for `jaxquad.regress`, but not lists.
+
+    Attributes:
+        coef_: of shape (features,), or (targets, features) if `y` has two axes. Where
+            collinear features or too few rows leave it open, the least in norm for
+            standardised features is taken.
+        intercept_, objective_, gap_, converged_, n_iter_: one for each target.
+
+    Example:
+        >>> from jaxquad.sklearn import QuadrangleRegressor
+        >>> x, y = np.arange(1, 10)[:, None], [2, 1, 5, 4, 9, 6, 8, 15, 10]
+        >>> QuadrangleRegressor(jq.Quantile(0.75)).fit(x, y).predict([[5]]).round(9)
+        array([9.])
+    """
+
+    def __init__(
+        self,
+        quadrangle: Quadrangle | None = None,
+        *,
+        intercept: str | None = "statistic",
+        l1: float = 0.0,
+        l2: float = 0.0,
+        tol: float | None = None,
+        max_steps: int | None = None,
+    ) -> None:
+        self.quadrangle = quadrangle
+        self.intercept = intercept
+        self.l1 = l1
+        self.l2 = l2
+        self.tol = tol
+        self.max_steps = max_steps
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit every column of `y`. Rows match by position, and NaN is refused."""
+        q = require_quadrangle(self._quadrangle())
+        options = Options(
+            q,
+            self.intercept,
+            tol=self.tol,
+            max_steps=self.max_steps,
+            l1=self.l1,
+            l2=self.l2,
+        )
+        if options.is_path:
+            raise ValueError("l1 and l2 must be single numbers; search over a grid")
+        X, y = validate_data(
+            self, X, y, dtype=np.float64, multi_output=True, y_numeric=True
+        )
+        y = check_array(y, dtype=np.float64, ensure_2d=False, input_name="y")
+        weights = _weights(sample_weight, len(X))
+        if not weights.all():
+            X, y, weights = (array[weights > 0] for array in (X, y, weights))
+
+        directions = None
+        if not (self.l1 or self.l2):
+            directions = _row_space(X, weights, self.intercept is not None)
+        X = X if directions is None else X @ directions
+        data = gather(*_padded(q, X, y, weights), None)
+        result = fit_on_host(data, options, None)
+        _report(result.status[0])
+
+        fits = 0, 0 if y.ndim == 1 else slice(None)
+        coef = result.coef[fits]
+        self.coef_ = coef if directions is None else coef @ directions.T
+        self.intercept_ = result.intercept[fits]
+        self.objective_ = result.objective[fits]
+        self.gap_ = result.gap[fits]
+        self.converged_ = result.status[fits] == Status.CONVERGED
+        self.n_iter_ = result.steps[fits]
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The fitted values at the rows of `X`, with the axes that `y` had."""
+        check_is_fitted(self)
+        X = validate_data(self, X, dtype=np.float64, reset=False)
+        return X @ self.coef_.T + self.intercept_
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The parameters, and with `deep` the arguments of the quadrangle too."""
+        nested = _arguments(self._quadrangle(), "quadrangle__") if deep else {}
+        return super().get_params(deep) | nested
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. One like `quadrangle__alpha` makes a new quadrangle."""
+        changes = _take_nested(params, "quadrangle")
+        if changes:
+            q = params.get("quadrangle", self.quadrangle)
+            params["quadrangle"] = _varied(_DEFAULT if q is None else q, changes)
+        return super().set_params(**params)
+
+    def _quadrangle(self) -> Quadrangle:
+        return _DEFAULT if self.quadrangle is None else self.quadrangle
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        # A line through the tail is not meant to have a good R squared.
+        tags.regressor_tags.poor_score = (
+            self.quadrangle is not None or self.intercept == "risk_acceptable"
+        )
+        return tags
+
+
+_DEFAULT = Quantile(0.5)
+
+
+def error_scorer(quadrangle: Quadrangle) -> Any:
+    """A `scoring` that is minus the quadrangle's error of y - prediction.
+
+    It takes sample weights, and averages over targets. The quadrangle is fixed, and not
+    each candidate's own, because errors at different levels cannot be compared.
+
+    Example:
+        >>> from sklearn.dummy import DummyRegressor
+        >>> x, y = [[0], [0], [0], [0]], [0, 1, 2, 5]
+        >>> jq.sklearn.error_scorer(jq.Median())(DummyRegressor().fit(x, y), x, y)
+        -1.5
+    """
+    return make_scorer(
+        _error, greater_is_better=False, quadrangle=require_quadrangle(quadrangle)
+    )
+
+
+def _error(
+    y_true: Any, y_pred: Any, *, quadrangle: Quadrangle, sample_weight: Any = None
+) -> float:
+    check_consistent_length(y_true, y_pred)
+    true, predicted = (
+        check_array(y, dtype=np.float64, ensure_2d=False).reshape(len(y), -1)
+        for y in (y_true, y_pred)
+    )
+    if true.shape != predicted.shape:
+        raise ValueError(
+            f"y has {true.shape[1]} target(s), but the prediction {predicted.shape[1]}"
+        )
+    weights = _weights(sample_weight, len(true))
+    return float(
+        quadrangle.error(*_padded(quadrangle, true - predicted, weights)).mean()
+    )
+
+
+def _weights(sample_weight: Any, rows: int) -> np.ndarray:
+    weights = np.asarray(1 if sample_weight is None else sample_weight, np.float64)
+    if weights.shape not in ((), (rows,)):
+        raise ValueError(
+            f"sample_weight must have shape {(rows,)}, not {weights.shape}"
+        )
+    weights = np.broadcast_to(weights, rows)
+    check_weights(weights)
+    if not weights.any():
+        raise ValueError("the sample weights are all zero")
+    return weights
+
+
+def _padded(q: Quadrangle, *arrays: np.ndarray) -> list[np.ndarray]:
+    """The arrays with rows of zero weight added, so that folds share compiled code.
+
+    There are four sizes to each doubling. A user's function is given no such rows,
+    since it may have been written for equal weights only.
+    """
+    rows = len(arrays[0])
+    grain = max(256, 2 ** (rows.bit_length() - 3))
+    extra = -rows % grain if recipes.is_built_in(q) else 0
+    return [np.concatenate([a, np.zeros((extra, *a.shape[1:]))]) for a in arrays]
+
+
+def _row_space(x: np.ndarray, weights: np.ndarray, centre: bool) -> np.ndarray | None:
+    """Directions that span the coefficients which the rows determine, unless all do.
+
+    The features are standardised, so that their units decide nothing.
+    """
+    p = weights / weights.max()
+    p /= p.sum()
+    largest = np.abs(x).max(axis=0)
+    x = x / np.where(largest > 0, largest, 1)
+    if centre:
+        x -= x[0].copy()  # A constant feature becomes exactly zero.
+        x -= p @ x
+    spread = np.sqrt(p @ x**2)
+    varies = spread > 4 * np.finfo(float).eps
+    scales = np.divide(1, spread, out=np.zeros_like(spread), where=varies)
+    _, values, vectors = np.linalg.svd(np.linalg.qr(x * scales, "r"), False)
+    rank = min(np.sum(values > 1e-8 * values[0]), len(x) - centre)
+    if rank == x.shape[1]:
+        return None
+    return (vectors[:rank] * scales / np.where(varies, largest, 1)).T
+
+
+def _report(status: np.ndarray) -> None:
+    for code, reason in EXPLANATIONS.items():
+        if (status == code).any():
+            targets = listing(np.flatnonzero(status == code))
+            message = f"the fit of target {targets} did not converge: {reason}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+
+def _arguments(q: Any, prefix: str) -> dict[str, Any]:
+    """The arguments that make `q`, and theirs, under scikit-learn's nested names."""
+    recipe, found = recipes.recipe(q), {}
+    for name, value in recipe.arguments.items() if recipe else ():
+        found |= {prefix + name: value} | _arguments(value, f"{prefix}{name}__")
+    return found
+
+
+def _take_nested(params: dict[str, Any], name: str) -> dict[str, Any]:
+    keys = [key for key in params if key.startswith(f"{name}__")]
+    return {key.removeprefix(f"{name}__"): params.pop(key) for key in keys}
+
+
+def _varied(q: Any, changes: dict[str, Any]) -> Quadrangle:
+    recipe = recipes.recipe(q)
+    known = recipe.arguments if recipe else {}
+    unknown = [key for key in changes if key.partition("__")[0] not in known]
+    if recipe is None or unknown:
+        raise ValueError(
+            f"{q} has no parameter {listing(unknown)}; "
+            f"it has {listing(known) or 'none'}"
+        )
+    arguments = {}
+    for name, value in known.items():
+        value, nested = changes.get(name, value), _take_nested(changes, name)
+        arguments[name] = _varied(value, nested) if nested else value
+    return recipe.make(**arguments)
