@@ -61,6 +61,7 @@ def quantile_line(x, y, weights, alpha, l1=0.0):
 def test_sandwiches_match_quantreg(method):
     result = jq.regress(LEVELS, INCOME, FOOD).inference(method)
     np.testing.assert_allclose(result.bse, QUANTREG[method], rtol=1e-7)
+    assert any("understates" in note for note in result.notes) == (method == "ker")
     assert list(result.bse.columns) == ["intercept", "income"]
     assert list(result.params.index) == [0.1, 0.5, 0.75, 0.99]
 

@@ -88,6 +88,9 @@ def sandwich(
                     "neighbouring quantiles cross at some rows, which get density 0"
                 )
                 findings.caution(response, remark)
+            if method == "ker" and abs(tau - 0.5) > 0.41:
+                remark = "in the tails 'ker' understates errors; prefer 'pairs'"
+                findings.caution(response, remark)
 
 
 def _rows_of(data: Data, response: Any) -> tuple[np.ndarray, np.ndarray]:
