@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxquad._numerics.roots import bracket
@@ -46,14 +46,15 @@ def _envelope_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return _jvp(lambda objective: objective(solution), objective, tangents[0])
 
 
-def _jvp(function: Callable[[Any], Array], primal: Any, tangent: Any) -> Any:
+def _jvp(function: Callable[[Any], Any], primal: Any, tangent: Any) -> Any:
     value, change = eqx.filter_jvp(function, (primal,), (tangent,))
-    return value, jnp.zeros_like(value) if change is None else change
+    return value, eqx.combine(change, jax.tree.map(jnp.zeros_like, value))
 
 
 class _Straddle(NamedTuple):
     point: Array
     offsets: Array  # from the point to either side; both zero at a limit
+    slopes: Array  # on either side
 
 
 def minimum(
@@ -63,10 +64,9 @@ def minimum(
     f = eqx.filter_closure_convert(f, start)
 
     def mixture(at: _Straddle) -> Array:
-        values, slopes = _both_sides(f, at)
-        slopes = lax.stop_gradient(slopes)
+        values = jax.vmap(lambda x: f(x))(at.point + at.offsets)
         # Following the tangents back to the point undoes the offsets.
-        return jnp.sum(_shares(slopes) * (values - slopes * at.offsets))
+        return jnp.sum(_shares(at.slopes) * (values - at.slopes * at.offsets))
 
     return envelope(mixture, lambda: _straddle(f, None, start, scale, limits))
 
@@ -88,9 +88,8 @@ def _both_sides(f: Function, at: _Straddle) -> tuple[Array, Array]:
 def _shares(slopes: Array) -> Array:
     """The convex combination of two slopes that comes closest to zero."""
     jump = slopes[1] - slopes[0]
-    left = jnp.where(jump > 0, jnp.clip(slopes[1] / jump, 0, 1), 0.5)
-    right = jnp.where(jump > 0, jnp.clip(-slopes[0] / jump, 0, 1), 0.5)
-    return jnp.stack([left, right])
+    shares = jnp.stack([slopes[1], -slopes[0]]) / jnp.where(jump > 0, jump, 1)
+    return jnp.where(jump > 0, jnp.clip(shares, 0, 1), 0.5)
 
 
 @eqx.filter_custom_jvp
@@ -103,9 +102,11 @@ def _straddle(
 
     low, high = bracket(slope or finite_slope, start, scale, limits=limits)
     # Clear of the kink itself, where automatic differentiation follows conventions.
-    width = 8 * jnp.finfo(start.dtype).eps * (jnp.abs(high) + scale)
+    # A minimiser's sides serve only its derivatives, so they clear any inner search too.
+    width = (64 if slope else 8) * jnp.finfo(start.dtype).eps * (jnp.abs(high) + scale)
     sides = jnp.clip(jnp.stack([low - width, high + width]), *limits)
-    return _Straddle(high, jnp.where(low == high, 0, sides - high))
+    at = _Straddle(high, jnp.where(low == high, 0, sides - high), jnp.zeros_like(sides))
+    return at if slope else at._replace(slopes=_both_sides(f, at)[1])
 
 
 @_straddle.def_jvp
@@ -120,12 +121,11 @@ def _straddle_jvp(primals: Any, tangents: Any) -> tuple[_Straddle, _Straddle]:
     jump, curvature = slopes[1] - slopes[0], jnp.sum(curvatures)
     kink = jump > 100 * width * curvature
 
-    def condition(f: Function) -> Array:
-        """Zero along the solution: the pieces meet, or the slope vanishes."""
-        values, slopes = _both_sides(f, at)
-        return jnp.where(kink, values[1] - values[0], jnp.sum(slopes))
-
+    # Along the solution the pieces keep meeting, or else the slope stays zero.
+    rises, tilts = _jvp(lambda f: _both_sides(f, at), f, tangents[0])[1]
+    drift = jnp.where(kink, rises[1] - rises[0], jnp.sum(tilts))
     rate = jnp.where(kink, jump, curvature)
-    moves = (width > 0) & (rate > 0)
-    change = -_jvp(condition, f, tangents[0])[1] / jnp.where(moves, rate, jnp.inf)
-    return at, _Straddle(change, jnp.zeros_like(at.offsets))
+    change = -drift / jnp.where((width > 0) & (rate > 0), rate, jnp.inf)
+    # The shares of two pieces move with their slopes, which second derivatives feel.
+    tilts = jnp.where(kink, tilts + jnp.where(kink, curvatures, 0) * change, 0)
+    return at, _Straddle(change, jnp.zeros_like(at.offsets), tilts)

@@ -32,7 +32,13 @@ def ranks(x: Array) -> Array:
 
 
 def sum_by_rank(values: Array, rank: Array) -> Array:
-    return jnp.zeros_like(values).at[rank].add(values)
+    def total(terms: Array) -> Array:
+        return jnp.zeros_like(terms).at[rank].add(terms)
+
+    # A scatter adds term by term, which drifts in float32; a second pass corrects it.
+    count = total(jnp.ones_like(rank)).astype(values.dtype)
+    typical = lax.stop_gradient(total(values)) / jnp.maximum(count, 1)
+    return typical * count + total(values - typical[rank])
 
 
 def ranked(x: Array, p: Array) -> Ranking:

@@ -115,6 +115,8 @@ class Ball(eqx.Module):
     ) -> _Worst:
         """Spend the budget. `family(rate)` gives a log density, its t and its shift."""
         start = lax.stop_gradient(jnp.log(jnp.sqrt(self.beta) / spread(x, p)))
+        if self.floor is not None:
+            start = jnp.minimum(start, -jnp.log(lax.stop_gradient(self.floor)))
 
         def overspend(log_rate: Array) -> Array:
             log_q, t, _ = family(jnp.exp(log_rate))

@@ -34,7 +34,15 @@ class Projected(Quadrangle):
     def _upper_statistic(self, x: Array, p: Array) -> Array:
         return self._end(x, p, 1 if self._strictly_convex else -1)
 
-    def _end(self, x: Array, p: Array, direction: int) -> Array:
+    def _interval(self, x: Array, p: Array) -> tuple[Array, Array]:
+        if self._strictly_convex:
+            return (self._statistic(x, p),) * 2
+        directions = jnp.array([1, -1], x.dtype)
+        lower, upper = jax.vmap(lambda way: self._end(x, p, way))(directions)
+        # Around a single minimiser, the two searches may cross by their tolerance.
+        return lower, with_value(jnp.maximum(lower, upper), upper)
+
+    def _end(self, x: Array, p: Array, direction: Array | int) -> Array:
         """The first minimiser met when moving in `direction`."""
         origin = centre(x, p)
         centred, scale = x - origin, spread(x - origin, p)

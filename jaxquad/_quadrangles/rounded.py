@@ -78,3 +78,6 @@ class RoundedNorm(Quadrangle):
 
     def _statistic(self, x: Array, p: Array) -> Array:
         return self.q._statistic(x, p)
+
+    def _interval(self, x: Array, p: Array) -> tuple[Array, Array]:
+        return (self._statistic(x, p),) * 2

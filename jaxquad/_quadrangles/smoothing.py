@@ -46,6 +46,9 @@ class _Smoothed(Quadrangle):
     def _upper_statistic(self, x: Array, p: Array) -> Array:
         return self._rounded()._upper_statistic(x, p)
 
+    def _interval(self, x: Array, p: Array) -> tuple[Array, Array]:
+        return self._rounded()._interval(x, p)
+
     def _statistic_name(self) -> str:
         return f"smoothed {self.q._statistic_name()}"
 
