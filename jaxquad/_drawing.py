@@ -220,7 +220,11 @@ def lines(ax: Axes, cube: Cube, marker: str, legend: bool = True) -> Axes:
             ax.fill_between(x, *bands[:, :, i, j], color=color, alpha=0.2, linewidth=0)
         drawn.append(line)
     if legend and len(drawn) > 1:
-        ax.legend(drawn, [str(line.get_label()) for line in drawn], fontsize="small")
+        # Beside the axes it hides no line, but only a layout engine makes room there.
+        has_room = ax.figure.figure.get_layout_engine() is not None
+        place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if has_room else {}
+        names = [str(line.get_label()) for line in drawn]
+        ax.legend(drawn, names, fontsize="small", **place)
     ax.grid(color="0.92")
     ax.set_axisbelow(True)
     ax.set_ylabel(text(terms[0]) if len(terms) == 1 else "coefficient")

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+_TIMES: Any = pd.DatetimeIndex, pd.TimedeltaIndex
+
 
 def index_to_json(index: Any) -> Any:
     if index is None:
@@ -35,12 +37,14 @@ def _body(index: Any) -> dict[str, Any]:
     if isinstance(index.dtype, pd.PeriodDtype):
         ordinals = index.asi8.tolist()
         return {"type": "period", "freq": index.freqstr, "ordinals": ordinals}
-    if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
+    if isinstance(index, _TIMES):
+        zone = getattr(index, "tz", None)
+        times = (index if zone is None else index.tz_convert(None)).to_numpy()
         return {
             "type": "time",
-            "dtype": str(index.values.dtype),
-            "ticks": index.values.view(np.int64).tolist(),
-            "zone": _zone(getattr(index, "tz", None)),
+            "dtype": str(times.dtype),
+            "ticks": times.view(np.int64).tolist(),
+            "zone": _zone(zone),
             "freq": index.freqstr,
         }
     values = [value_to_json(value) for value in index]

@@ -16,6 +16,7 @@ except ImportError as error:
     ) from error
 
 from jaxquad import _drawing as drawing
+from jaxquad._boundary import as_array
 from jaxquad._drawing import Cube, text
 from jaxquad._factor.model import FactorModel
 from jaxquad._factor.rolling import RollingFactorModel
@@ -135,8 +136,8 @@ def distribution(
     if np.isnan(risk):
         raise ValueError("the risk is NaN: remove the missing or infinite losses")
     statistic = float(q.statistic(losses, weights))
-    x = pd.Series(losses).to_numpy(float, na_value=np.nan)
-    p = np.ones(len(x)) if weights is None else np.asarray(weights, float)
+    x = np.asarray(as_array(losses, "losses"), float)
+    p = np.ones(len(x)) if weights is None else np.array(as_array(weights, "weights"))
     kept = ~np.isnan(x) & (p > 0)
     x, p = x[kept], p[kept] / p[kept].sum()
 
