@@ -150,7 +150,7 @@ def _entry(levels: pd.Index, level: Any) -> int:
         )
     if isinstance(level, float) and levels.dtype.kind == "f":
         # A level from linspace need not be the float that one types.
-        nearest = levels[np.argmin(np.abs(levels.to_numpy() - level))]
+        nearest = min(levels, key=lambda other: abs(other - level))
         level = nearest if np.isclose(nearest, level, 1e-12, 0) else level
     return _find(levels, [level], "level")[0]
 
@@ -222,7 +222,7 @@ def lines(ax: Axes, cube: Cube, marker: str, legend: bool = True) -> Axes:
     if legend and len(drawn) > 1:
         # Beside the axes it hides no line, but only a layout engine makes room there.
         has_room = ax.figure.figure.get_layout_engine() is not None
-        place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if has_room else {}
+        place: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if has_room else {}
         names = [str(line.get_label()) for line in drawn]
         ax.legend(drawn, names, fontsize="small", **place)
     ax.grid(color="0.92")

@@ -40,7 +40,7 @@ def constructors() -> dict[str, Callable[..., Quadrangle]]:
         and issubclass(export, Quadrangle)
         and export is not Quadrangle
     ]
-    makers = *families, *_COMBINATORS.values(), mixture.symmetrize
+    makers: list[Any] = [*families, *_COMBINATORS.values(), mixture.symmetrize]
     return {make.__name__: make for make in makers}
 
 

@@ -34,7 +34,9 @@ VERSION = 1
 Model = Fit | FactorModel | RollingFactorModel
 
 _FORMAT, _HEADER = "jaxquad model", "model.json"
-_KINDS = {kind.__name__: kind for kind in (Fit, FactorModel, RollingFactorModel)}
+_KINDS: dict[str, type] = {
+    kind.__name__: kind for kind in (Fit, FactorModel, RollingFactorModel)
+}
 _DIAGNOSTICS = "objective", "gap", "converged", "status", "steps", "n_obs"
 _DAMAGE = (
     zipfile.BadZipFile,

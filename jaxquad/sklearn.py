@@ -94,8 +94,8 @@ class QuadrangleRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if not (self.l1 or self.l2):
             directions = _row_space(X, weights, self.intercept is not None)
         X = X if directions is None else X @ directions
-        data = gather(*_padded(q, X, y, weights), None)
-        result = fit_on_host(data, options, None)
+        X, y, weights = _padded(q, X, y, weights)
+        result = fit_on_host(gather(X, y, weights, None), options, None)
         _report(result.status[0])
 
         fits = 0, 0 if y.ndim == 1 else slice(None)
@@ -234,7 +234,8 @@ def _report(status: np.ndarray) -> None:
 
 def _arguments(q: Any, prefix: str) -> dict[str, Any]:
     """The arguments that make `q`, and theirs, under scikit-learn's nested names."""
-    recipe, found = recipes.recipe(q), {}
+    recipe = recipes.recipe(q)
+    found: dict[str, Any] = {}
     for name, value in recipe.arguments.items() if recipe else ():
         found |= {prefix + name: value} | _arguments(value, f"{prefix}{name}__")
     return found
