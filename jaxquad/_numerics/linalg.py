@@ -56,7 +56,7 @@ def solve_whitened(whitener: Array, right_side: Array) -> Array:
 
 
 def first_minimum(values: Array) -> tuple[Array, Array]:
-    """The least value and a mask of its first place; `argmin` is slower on a CPU."""
-    least = jnp.min(values)
-    index = jnp.arange(len(values), dtype=jnp.float32)
-    return least, index == jnp.min(jnp.where(values == least, index, jnp.inf))
+    """The least value, and a mask of its first place."""
+    # Not `values == min(values)`: XLA may compute `values` twice, and round differently.
+    place = lax.argmin(values, 0, jnp.int32)
+    return values[place], jnp.arange(len(values), dtype=jnp.int32) == place

@@ -246,6 +246,7 @@ def _cuts_through(
         old_heights - value, jnp.where(known, new_heights - planes.values, 0)
     )
     size = jnp.abs(value) + jnp.abs(planes.values) + jnp.abs(new_heights)
+    size += jnp.sum(jnp.abs(gradient))
     size += jnp.max(jnp.where(known, jnp.abs(planes.values), 0))
     return jnp.any(excess > jnp.finfo(value.dtype).eps ** 0.5 * size)
 

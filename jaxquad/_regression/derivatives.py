@@ -68,6 +68,10 @@ class _Local(NamedTuple):
     scale: Array
     precision: Array  # the relative gap
 
+    def origin(self, extra: int = 0) -> Array:
+        # A custom derivative needs its value to be as batched as its tangent.
+        return jnp.zeros(len(self.to_user) + extra, self.y.dtype) * self.scale
+
     def slopes(self, move: Array) -> Array:
         moving = (
             True
@@ -175,7 +179,7 @@ def _stationary(
 
 
 def _move_of_smooth(local: _Local) -> Array:
-    origin = jnp.zeros(len(local.to_user), local.y.dtype)
+    origin = local.origin()
     return _stationary(lambda move: local.loss(move) + local.penalty(move), origin)
 
 
@@ -185,7 +189,7 @@ def _move_of_vertex(local: _Local) -> Array:
     assert isinstance(structure, PiecewiseLinear)
     terms, p, size = structure.terms, local.p, len(local.to_user)
     eps, penalised = jnp.finfo(p.dtype).eps, local.task.penalty is not None
-    origin = jnp.zeros(size + len(terms), p.dtype)
+    origin = local.origin(len(terms))
 
     def offsets(unknowns: Array) -> list[Array]:
         residual, rows = local.residual(unknowns[:size]), []
@@ -229,7 +233,9 @@ def _move_of_planes(local: _Local, cloud: Cloud) -> Array:
     """The planes that carry the proof keep meeting; their height takes unknown 0."""
     softness = jnp.maximum(local.precision, jnp.finfo(local.y.dtype).eps ** 0.7)
     points = jnp.where(cloud.weights[:, None] > 0, cloud.points, 0)
-    origin = jnp.zeros(points.shape[1], points.dtype)
+    origin = local.origin()
+
+    is_slope = jnp.arange(len(origin)) > 0
 
     def heights(move: Array) -> Array:
         return jax.vmap(lambda point: local.loss(point + move))(points)
@@ -240,8 +246,8 @@ def _move_of_planes(local: _Local, cloud: Cloud) -> Array:
     )
 
     def stand_in(unknowns: Array) -> Array:
-        move = unknowns.at[0].set(0)
+        move = unknowns * is_slope
         rises = cloud.weights * (heights(move) - at_optimum - unknowns[0])
         return jnp.sum(rises + rises**2 / (2 * softness)) + local.penalty(move)
 
-    return _stationary(stand_in, origin).at[0].set(0)
+    return _stationary(stand_in, origin) * is_slope

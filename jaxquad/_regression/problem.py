@@ -119,7 +119,10 @@ def pose(
     """Standardise one response. `weights` is zero on the rows it does not use."""
     p = normalised(weights)
     y = jnp.where(p > 0, y, 0)
-    level = mean(y, p) * intercept
+    level, typical = mean(y, p), y[jnp.argmax(p)]
+    # A constant response must become exactly zero, not its mean's rounding.
+    rounded = jnp.abs(level - typical) <= 64 * jnp.finfo(y.dtype).eps * jnp.abs(typical)
+    level = jnp.where(rounded, typical, level) * intercept
     y -= level
     y_size = spread(y, p)
 

@@ -1,0 +1,43 @@
+"""The data of the benchmarks."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+
+def standard(assets=1000, days=2520, factors=5, seed=0):
+    """Decimal returns: correlated t(5) factors, and heteroscedastic t(4) noise."""
+    rng = np.random.default_rng(seed)
+    mixing = np.linalg.cholesky(0.3 + 0.7 * np.eye(factors)).T
+    x = 0.01 * np.sqrt(3 / 5) * rng.standard_t(5, (days, factors)) @ mixing
+    loadings = rng.normal(0.5, 0.5, (factors, assets))
+    volatility, storm = rng.uniform(0.01, 0.03, assets), 0.6 + 50 * np.abs(x[:, :1])
+    y = np.empty((days, assets))
+    for start in range(0, assets, 500):  # in blocks, so that memory peaks at the panel
+        block = slice(start, start + 500)
+        noise = rng.standard_t(4, y[:, block].shape) / np.sqrt(2)
+        y[:, block] = x @ loadings[:, block] + storm * volatility[block] * noise
+    return x, y
+
+
+def ragged():
+    """The standard panel with 30% of assets listed late, and a half-life of two years."""
+    x, y = standard()
+    rng = np.random.default_rng(1)
+    for asset in rng.choice(y.shape[1], y.shape[1] * 3 // 10, replace=False):
+        y[: rng.integers(1, len(y) - 252), asset] = np.nan
+    return x, y, 0.5 ** (np.arange(len(y))[::-1] / 504)
+
+
+def real():
+    """Daily losses of 20 large US stocks and five factor funds, or None if absent."""
+    import jaxquad as jq
+
+    default = Path(__file__).parents[2] / "shared/data"
+    folder = Path(os.environ.get("JAXQUAD_DATA", default))
+    paths = [folder / f"{name}_prices_daily.csv" for name in ("factor_etfs", "sp500_20_stocks")]
+    if not all(path.exists() for path in paths):
+        return None
+    x, y = (jq.read_returns(path, prices=True, quiet=True).dropna() for path in paths)
+    return x.to_numpy(), -y.loc[x.index].to_numpy()

@@ -1,0 +1,53 @@
+# Times a loop over quantreg. Arguments: folder, rows, columns, responses, level, mode.
+suppressMessages(library(quantreg))
+arguments <- commandArgs(trailingOnly = TRUE)
+sizes <- as.integer(arguments[2:4])
+level <- as.numeric(arguments[5])
+mode <- arguments[6]
+read <- function(name, columns) {
+  matrix(readBin(file.path(arguments[1], name), "double", sizes[1] * columns), sizes[1])
+}
+x <- cbind(1, read("x", sizes[2]))
+y <- read("y", sizes[3])
+weights <- read("weights", 1)[, 1]
+plain <- all(weights == 1) && !anyNA(y)
+seconds <- function(work) {
+  began <- Sys.time()
+  force(work)
+  as.numeric(Sys.time() - began, units = "secs")
+}
+
+if (mode == "bootstrap") {
+  times <- sapply(c("xy", "pxy"), function(method) {
+    start <- rq.fit.br(x, y[, 1], level)$coefficients
+    seconds(boot.rq(x, y[, 1], level, R = 1000, bsmethod = method, coef = start))
+  })
+  cat(names(which.min(times)), min(times), "\n")
+  quit()
+}
+
+# The bare fitting routines: rq() and its formula would only add time.
+methods <- list(br = rq.fit.br, fn = rq.fit.fnb, pfn = rq.fit.pfn)
+if (sizes[1] > 1e5) methods$br <- NULL # It is quadratic in the rows.
+fit <- function(j, method) {
+  if (plain) return(method(x, y[, j], tau = level)$coefficients)
+  used <- !is.na(y[, j])
+  method(x[used, ] * weights[used], y[used, j] * weights[used], tau = level)$coefficients
+}
+loop <- function(method, responses, apply = lapply) {
+  suppressWarnings(apply(responses, fit, method))
+}
+
+set.seed(0)
+trial <- seq_len(min(sizes[3], 100))
+name <- names(which.min(sapply(methods, function(method) {
+  tryCatch(seconds(loop(method, trial)), error = function(error) Inf)
+})))
+everything <- seq_len(sizes[3])
+times <- replicate(as.integer(arguments[7]), {
+  seconds(coefficients <<- loop(methods[[name]], everything))
+})
+forked <- function(...) parallel::mclapply(..., mc.cores = parallel::detectCores())
+all_cores <- if (mode == "cores") seconds(loop(methods[[name]], everything, forked)) else NaN
+writeBin(as.numeric(unlist(coefficients)), file.path(arguments[1], "coefficients"))
+cat(name, median(times), all_cores, "\n")
