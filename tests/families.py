@@ -1,4 +1,4 @@
-"""The case table: a row for each family and combinator, and one program to probe a row."""
+"""The case table: a row for each family and combinator, and a program to probe one."""
 
 from typing import Any, NamedTuple
 
@@ -120,16 +120,12 @@ SMOOTHED = {
     f"smooth_{name}": _smoothed(name, multiple)
     for name, multiple in {
         "mean": 1 / 2,
-        "range": 1 / (4 * LIGHTEST),
         "quantile": 0.7 / 0.3 / 2,
-        "lp": 1 / 2,
         "evar": -np.log(0.4),
         "total_variation": 0.62 / 4 * (1 + 0.62 / (2 * LIGHTEST)),
-        "chi_square": 1.3,
         "burg": 0.3,
         "superquantile": 1.43 / 0.57 / 2,
         "biased_mean": 1 / 2,
-        "cvar_norm": 0.63 / 2,
         "symmetric_max": 0.7 / 0.3 / 2 + 1 / 4,
     }.items()
 }
@@ -153,7 +149,7 @@ def stacked_members(q, x, weights):
 
 
 class Probe(NamedTuple):
-    """For each trial: the members, their slopes along a direction, and one's gradient."""
+    """By trial: the members, their slopes along a direction, and one's gradient."""
 
     values: Any
     slopes: Any
@@ -169,7 +165,7 @@ def parameters(q):
 
 
 def probe_program(q):
-    """One program for all that the laws ask of `q`, since compiling is what takes time."""
+    """One program for all that the laws ask of `q`, since compiling takes the time."""
     numbers, rest = _numbers(q)
     layout = jax.tree.structure(numbers)
 

@@ -1,4 +1,4 @@
-"""The laws that every quadrangle obeys. A test class inherits them and names its rows."""
+"""The laws that every quadrangle obeys. Test classes inherit them and name rows."""
 
 import jax
 import numpy as np

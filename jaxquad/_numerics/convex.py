@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxquad._numerics.roots import bracket
@@ -64,15 +64,14 @@ def minimum(
     f = eqx.filter_closure_convert(f, start)
 
     def mixture(at: _Straddle) -> Array:
-        values = jax.vmap(lambda x: f(x))(at.point + at.offsets)
         # Following the tangents back to the point undoes the offsets.
-        return jnp.sum(_shares(at.slopes) * (values - at.slopes * at.offsets))
+        return jnp.sum(_shares(at.slopes) * (_values(f, at) - at.slopes * at.offsets))
 
     return envelope(mixture, lambda: _straddle(f, None, start, scale, limits))
 
 
 def minimiser(f: Function, slope: Function, start: Array, scale: Array) -> Array:
-    """The first point at which `slope`, the slope of `f` within a tolerance, is >= 0."""
+    """The first point at which `slope`, that of `f` within a tolerance, is >= 0."""
     f, slope = (eqx.filter_closure_convert(g, start) for g in (f, slope))
     return _straddle(f, slope, start, scale, _UNLIMITED).point
 
@@ -81,8 +80,12 @@ def _value_and_slope(f: Function, x: Array) -> tuple[Array, Array]:
     return jax.jvp(lambda x: f(x), (x,), (jnp.ones_like(x),))
 
 
-def _both_sides(f: Function, at: _Straddle) -> tuple[Array, Array]:
-    return jax.vmap(lambda x: _value_and_slope(f, x))(at.point + at.offsets)
+def _values(f: Function, at: _Straddle) -> Array:
+    return jax.vmap(lambda x: f(x))(at.point + at.offsets)
+
+
+def _slopes(f: Function, at: _Straddle) -> Array:
+    return jax.vmap(lambda x: _value_and_slope(f, x)[1])(at.point + at.offsets)
 
 
 def _shares(slopes: Array) -> Array:
@@ -102,18 +105,23 @@ def _straddle(
 
     low, high = bracket(slope or finite_slope, start, scale, limits=limits)
     # Clear of the kink itself, where automatic differentiation follows conventions.
-    # A minimiser's sides serve only its derivatives, so they clear any inner search too.
+    # A minimiser's sides serve only derivatives, so they clear any inner search too.
     width = (64 if slope else 8) * jnp.finfo(start.dtype).eps * (jnp.abs(high) + scale)
     sides = jnp.clip(jnp.stack([low - width, high + width]), *limits)
     at = _Straddle(high, jnp.where(low == high, 0, sides - high), jnp.zeros_like(sides))
-    return at if slope else at._replace(slopes=_both_sides(f, at)[1])
+    if slope:
+        return at
+    # These may be pure rounding. A loop stores them once; fused code may compute them
+    # anew for each use, rounded differently, and the shares would not sum to 1.
+    slopes = lax.map(lambda x: _value_and_slope(f, x)[1], at.point + at.offsets)
+    return at._replace(slopes=slopes)
 
 
 @_straddle.def_jvp
 def _straddle_jvp(primals: Any, tangents: Any) -> tuple[_Straddle, _Straddle]:
     f, at = primals[0], _straddle(*primals)
-    _, (slopes, curvatures) = jax.jvp(
-        lambda point: _both_sides(f, at._replace(point=point)),
+    slopes, curvatures = jax.jvp(
+        lambda point: _slopes(f, at._replace(point=point)),
         (at.point,),
         (jnp.ones_like(at.point),),
     )
@@ -122,7 +130,9 @@ def _straddle_jvp(primals: Any, tangents: Any) -> tuple[_Straddle, _Straddle]:
     kink = jump > 100 * width * curvature
 
     # Along the solution the pieces keep meeting, or else the slope stays zero.
-    rises, tilts = _jvp(lambda f: _both_sides(f, at), f, tangents[0])[1]
+    # Values are differentiated apart from slopes, to keep an inner search's noise out.
+    rises = _jvp(lambda f: _values(f, at), f, tangents[0])[1]
+    tilts = _jvp(lambda f: _slopes(f, at), f, tangents[0])[1]
     drift = jnp.where(kink, rises[1] - rises[0], jnp.sum(tilts))
     rate = jnp.where(kink, jump, curvature)
     change = -drift / jnp.where((width > 0) & (rate > 0), rate, jnp.inf)

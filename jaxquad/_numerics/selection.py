@@ -79,7 +79,7 @@ def select_by_bisection(x: Array, weights: Array, limit: Array) -> Array:
 
 
 def _tail_weights(x: Array, p: Array, tail: Array) -> tuple[Array, Array]:
-    """The weights of the top mass `tail`, ties sharing alike, and its lowest outcome."""
+    """The weights of the top mass `tail`, ties alike, and its lowest outcome."""
     edge = _select(x, p, tail + _slack(tail))
     above, tied = x > edge, x == edge
     share = (tail - jnp.sum(jnp.where(above, p, 0))) / jnp.sum(jnp.where(tied, p, 0))

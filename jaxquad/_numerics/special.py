@@ -17,7 +17,7 @@ def exp_remainder(x: Array) -> Array:
     return jnp.where(small, series * near * near, jnp.expm1(x) - x)
 
 
-# A finite stand-in for log 0: its exponential is zero, and products with it are not NaN.
+# A finite stand-in for log 0: its exponential is zero, and its products are not NaN.
 LOG_ZERO = -1e4
 
 

@@ -25,7 +25,7 @@ class _Members(NamedTuple):
 
 
 class _Law(NamedTuple):
-    """Where a law is broken, and the arrays that show it; each has a row for each trial."""
+    """Where a law is broken, and the arrays that show it: a row for each trial."""
 
     statement: str
     broken: np.ndarray
@@ -38,7 +38,7 @@ def check(q: Quadrangle, *, seed: int = 0) -> None:
     It tries that the error and the deviation are convex, zero where they should be,
     positive elsewhere and decided by the distribution alone; that the identifier is a
     subgradient; and whichever of `homogeneous` and `monotone` the quadrangle claims.
-    Passing is evidence, not proof. A `BiasedMean` with a bias is known to be zero on some
+    Passing is evidence, not proof. A `BiasedMean` with a bias is zero on some
     other samples too, so anything that contains one need only be non-negative.
 
     Example:
@@ -132,7 +132,7 @@ def _members(q: Quadrangle, x: Array, p: Array) -> _Members:
 
 
 class _Trials:
-    """Pairs of short samples of many sizes, in few digits so that they can be retyped."""
+    """Pairs of short samples of many sizes, in few enough digits to retype."""
 
     def __init__(self, q: Quadrangle, random: np.random.Generator) -> None:
         shape = _TRIALS, _OUTCOMES
@@ -218,7 +218,7 @@ class _Trials:
             shown | {"y": self.y, "risk at y": self.at_y.risk},
         )
         if self.q.monotone:
-            # Raising the outcomes of negative density lowers the risk, if anything does.
+            # If any rise lowers the risk, one of the outcomes of negative Q does.
             raised = self.x + 1e-3 * self.size[:, None] * (identifier < 0)
             value = self.at(raised).risk
             yield self.law(

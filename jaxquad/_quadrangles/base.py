@@ -1,4 +1,4 @@
-"""The base class: the public methods, and the identities that tie the members together."""
+"""The base class: the public methods, and the identities between the members."""
 
 import abc
 import dataclasses
@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxquad._numerics.samples import binary_unit, centre, mean, on_support
 from jaxquad._quadrangles.evaluation import evaluate
-from jaxquad._quadrangles.parameters import Parameter, Interval
+from jaxquad._quadrangles.parameters import Interval, Parameter
 from jaxquad._quadrangles.structure import Structure
 
 
@@ -28,7 +28,7 @@ class Quadrangle(eqx.Module):
     - `axis`: the axis of the observations, or `None` to pool all of `x`.
     - `where`: false for the outcomes to remove.
 
-    `weights` and `where` have the shape of `x`, or one dimension that runs along `axis`.
+    `weights` and `where` have the shape of `x`, or one dimension, along `axis`.
 
     Example:
         >>> q = jq.Quantile(0.5)
@@ -48,7 +48,7 @@ class Quadrangle(eqx.Module):
     def risk(
         self, x: Any, weights: Any = None, *, axis: int | None = 0, where: Any = None
     ) -> Any:
-        """The risk: the least C + regret(x - C), which is the mean plus the deviation."""
+        """The risk: the least C + regret(x - C), or the mean plus the deviation."""
         return evaluate(_RISK, self, x, weights, axis, where)
 
     def deviation(
@@ -144,7 +144,11 @@ class Quadrangle(eqx.Module):
 
     def __check_init__(self) -> None:
         for allowed in self._ranges():
-            allowed.check(type(self).__name__)
+            allowed.check(self._caller())
+
+    def _caller(self) -> str:
+        """What the user called to make this."""
+        return type(self).__name__
 
     def __repr__(self) -> str:
         fields = [field for field in dataclasses.fields(self) if field.repr]
@@ -168,7 +172,7 @@ def require_quadrangle(q: Any) -> Quadrangle:
 
 
 def in_range(q: Quadrangle) -> Array:
-    """Whether the parameters are allowed: traced ones escape the constructor's check."""
+    """Whether the parameters are allowed: traced ones escape the first check."""
     return jnp.all(jnp.array([allowed.holds() for allowed in q._ranges()], bool))
 
 

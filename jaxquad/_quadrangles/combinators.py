@@ -88,6 +88,9 @@ class _Scaled(_Derived):
     def _smoothed(self, epsilon: Parameter) -> Quadrangle:
         return _Scaled(self.q._smoothed(epsilon), self.s)
 
+    def _caller(self) -> str:
+        return "scale"
+
     def __repr__(self) -> str:
         return f"scale({self.q}, {describe(self.s)})"
 

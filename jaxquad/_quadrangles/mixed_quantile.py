@@ -56,7 +56,7 @@ class MixedQuantile(Quadrangle):
         return self._blend(upper_quantile, x, p)
 
     def _regret(self, x: Array, p: Array) -> Array:
-        # The dual form: all tails stretch by one factor, until the widest is everything.
+        # The dual form: all tails stretch by one factor, until the widest is 1.
         tails, weights = self._tails()
         ranking = ranked(x, p)
 

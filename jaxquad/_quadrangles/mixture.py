@@ -53,7 +53,7 @@ class _Mixture(Quadrangle):
         return self._blend(lambda q: q._upper_statistic(x, p))
 
     def _error(self, x: Array, p: Array) -> Array:
-        """The least weighted sum of the errors of X - B_k, over B_k that average zero."""
+        """The least weighted sum of the errors of X - B_k, over B_k of mean zero."""
         if len(self.quadrangles) == 1:
             return self.quadrangles[0]._error(x, p)
         search = self._error_of_two if len(self.quadrangles) == 2 else self._dual_error
@@ -103,6 +103,9 @@ class _Mixture(Quadrangle):
     def _smoothed(self, epsilon: Parameter) -> Quadrangle:
         parts = tuple(q._smoothed(epsilon) for q in self.quadrangles)
         return _Mixture(parts, self.weights)
+
+    def _caller(self) -> str:
+        return "mix"
 
     def __repr__(self) -> str:
         return f"mix({describe(self.quadrangles)}, {describe(self.weights)})"

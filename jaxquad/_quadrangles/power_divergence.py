@@ -200,12 +200,32 @@ class Ball(eqx.Module):
             return worst.shift, worst.price
         top = jnp.max(x)
         if self._is_exponential:
-            # The t of a normal sample, or of one whose worst outcome stands alone.
-            normal = jnp.sqrt(mean(x * x, p) / (2 * self.beta))
-            t = jnp.maximum(normal, top / jnp.log(3 + self.beta / (8 * jnp.sum(p * p))))
-            return top + t * (jnp.log(mean(jnp.exp((x - top) / t), p)) - self.tilt), t
+            t, log_total = _rough_temperature(x, p, self.beta)
+            return top + t * (log_total - self.tilt), t
         worst = self._worst_distribution(x - top, p)
         return top + worst.shift - self.tilt * worst.price, worst.price
+
+
+def _rough_temperature(x: Array, p: Array, beta: Array) -> tuple[Array, Array]:
+    """Nearly the t of a centred sample's tilt, and ln E[exp((X - max X) / t)]."""
+    top = jnp.max(x)
+    # The t of a normal sample, or of one whose worst outcome stands alone.
+    normal = jnp.sqrt(mean(x * x, p) / (2 * beta))
+    t = jnp.maximum(normal, top / jnp.log(3 + beta / (2 * jnp.sum(p * p))))
+
+    def refine(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        z = (x - top) / state[0]
+        masses = p * jnp.exp(z)
+        total = jnp.sum(masses)
+        first, second = jnp.sum(masses * z) / total, jnp.sum(masses * z * z) / total
+        divergence, variance = first - jnp.log(total), second - first**2
+        # Newton's step on the root of the divergence, which is nearly linear in 1 / t.
+        change = 2 * (jnp.sqrt(beta * divergence) - divergence) / variance
+        change = jnp.clip(jnp.nan_to_num(change), -0.5, 0.5)
+        log_total = jnp.log(total) + change * (first + change * variance / 2)
+        return state[0] / (1 + change), log_total
+
+    return lax.fori_loop(0, 3, refine, (t, 0 * t))
 
 
 def _mass(event: Array, p: Array) -> Array:
@@ -214,7 +234,7 @@ def _mass(event: Array, p: Array) -> Array:
 
 
 def _log_mean_exp(log_weight: Array, p: Array) -> Array:
-    """For log weights <= 0, accurate both when they are all tiny and when most vanish."""
+    """For log weights <= 0, accurate when all are tiny and when most vanish."""
     shortfall = mean(jnp.expm1(log_weight), p)
     near_one = shortfall > -0.5
     total = jnp.where(near_one, 1, mean(jnp.exp(log_weight), p))

@@ -58,6 +58,9 @@ class _Smoothed(Quadrangle):
     def _smoothed(self, epsilon: Parameter) -> Quadrangle:
         return self
 
+    def _caller(self) -> str:
+        return "smooth"
+
     def __repr__(self) -> str:
         return f"smooth({self.q}, {describe(self.epsilon)})"
 

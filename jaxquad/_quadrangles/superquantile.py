@@ -58,7 +58,7 @@ class Superquantile(Quadrangle):
 
 
 class _RoundedSuperquantile(Quadrangle):
-    """The Moreau envelope. Outcomes too close to keep their densities apart are pooled."""
+    """The Moreau envelope. Outcomes too close for their densities are pooled."""
 
     alpha: Parameter
     epsilon: Parameter
@@ -68,7 +68,7 @@ class _RoundedSuperquantile(Quadrangle):
     def _pools(
         self, ranking: Ranking, x: Array, p: Array, tail: Array
     ) -> tuple[Array, Array]:
-        """Each outcome's mean density in its pool, and its distance from the pool's mean."""
+        """The mean density of each outcome's pool, and its distance from their mean."""
 
         def density(ranking: Ranking) -> Array:
             return _density(ranking, tail) * (tail / (1 - self.alpha))
@@ -80,7 +80,7 @@ class _RoundedSuperquantile(Quadrangle):
 
         pulled = by_rank(x - self.epsilon * density(ranking), ranking.rank)
         pool = decreasing_pools(pulled, ranking.mass)[ranking.rank]
-        # Measured from the pool's top, so that a pool of one has a distance of exactly 0.
+        # From the pool's top, so that a pool of one has a distance of exactly 0.
         drop = x - by_rank(x, pool)[pool]
         pools = pooled(drop, p, pool)
         level = density(pools)

@@ -38,7 +38,7 @@ class TotalVariation(Quadrangle):
         return worst + tail_sum(x - worst, p, self._unmoved())
 
     def _regret(self, x: Array, p: Array) -> Array:
-        # The budget removes the gains that exceed the worst loss, then adds to that loss.
+        # The budget removes the gains beyond the worst loss, then adds to that loss.
         worst = maximum(x, p)
         worst = jnp.where(worst > 0, worst, 0)
         removed = x < -worst

@@ -50,8 +50,8 @@ class _UserDefined(Quadrangle):
         value = jnp.asarray(self.f(x, p), x.dtype)
         if value.shape != ():
             raise ValueError(
-                f"{describe(self.f)}(x, p) must return one number for the whole sample, "
-                f"not an array of shape {value.shape}"
+                f"{describe(self.f)}(x, p) must return one number for the whole "
+                f"sample, not an array of shape {value.shape}"
             )
         return value
 
