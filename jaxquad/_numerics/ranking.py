@@ -36,9 +36,10 @@ def sum_by_rank(values: Array, rank: Array) -> Array:
         return jnp.zeros_like(terms).at[rank].add(terms)
 
     # A scatter adds term by term, which drifts in float32; a second pass corrects it.
-    count = total(jnp.ones_like(rank)).astype(values.dtype)
-    typical = lax.stop_gradient(total(values)) / jnp.maximum(count, 1)
-    return typical * count + total(values - typical[rank])
+    # The means are added, since XLA would fold a sum of sums back into one scatter.
+    count = jnp.maximum(total(jnp.ones_like(rank)), 1).astype(values.dtype)
+    typical = lax.stop_gradient(total(values)) / count
+    return (typical + total(values - typical[rank]) / count) * count
 
 
 def ranked(x: Array, p: Array) -> Ranking:

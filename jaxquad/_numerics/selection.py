@@ -73,7 +73,12 @@ def select_by_bisection(x: Array, weights: Array, limit: Array) -> Array:
         )
 
     total = jnp.sum(weights)
-    bracket = to_key(jnp.min(x)), to_key(jnp.max(x)), total, 0 * total
+    bracket: tuple[Array, ...] = (
+        to_key(jnp.min(x)),
+        to_key(jnp.max(x)),
+        total,
+        0 * total,
+    )
     _, high, _, _ = lax.while_loop(holds_several, halve, bracket)
     return jnp.max(jnp.where(x <= to_float(high), x, -jnp.inf))
 

@@ -43,7 +43,9 @@ def inverse_box_cox(y: Array, power: Array | float) -> Array:
     return jnp.where(outside, jnp.where(y > 0, jnp.inf, LOG_ZERO), value)
 
 
-def huber(x: Array, up: ArrayLike, down: ArrayLike, width: ArrayLike = 1.0) -> Array:
+def huber(
+    x: Array, up: ArrayLike, down: Array | float, width: ArrayLike = 1.0
+) -> Array:
     """x^2 / (2 width), continued by lines once its slope reaches `up` or `-down`."""
     slope = jnp.where(
         x > up * width, up, jnp.where(-x > down * width, -down, x / width)

@@ -99,7 +99,7 @@ def _apply(
     q: Any,
     x: Array,
     weights: Array | None,
-    masks: list[Array],
+    masks: list[Any],
     axis: int | None,
 ) -> Any:
     q = boundary.cast(q, x.dtype)

@@ -11,7 +11,7 @@ from jaxquad._numerics.samples import spread, with_value
 from jaxquad._quadrangles.base import Quadrangle, describe, require_quadrangle
 from jaxquad._quadrangles.combinators import reflect
 from jaxquad._quadrangles.parameters import Interval, Parameter, scalars, shares
-from jaxquad._quadrangles.structure import PiecewiseLinear
+from jaxquad._quadrangles.structure import PiecewiseLinear, Pinball
 
 
 class _Mixture(Quadrangle):
@@ -92,7 +92,7 @@ class _Mixture(Quadrangle):
         return -minimum(negated, jnp.zeros_like(scale), jnp.ones_like(scale))
 
     def _structure(self) -> PiecewiseLinear | None:
-        terms = []
+        terms: list[Pinball] = []
         for q, weight in self._parts():
             structure = q._structure()
             if not isinstance(structure, PiecewiseLinear):

@@ -49,7 +49,7 @@ class Interval(NamedTuple):
 
     def holds(self) -> Any:
         _require_scalar(self.value, self.name)
-        value, (left, right) = self.value, self.ends
+        value, left, right = self.value, self.ends[0], self.ends[1]
         above = value >= self.low if left == "[" else value > self.low
         below = value <= self.high if right == "]" else value < self.high
         return above & below
@@ -57,7 +57,7 @@ class Interval(NamedTuple):
     def check(self, owner: str) -> None:
         if is_traced(self.value) or self.holds():
             return
-        left, right = self.ends
+        left, right = self.ends[0], self.ends[1]
         percent = self.high == 1 and 1 < self.value < 100
         raise ValueError(
             f"{owner}: {self.name} must lie in {left}{self.low:g}, {self.high:g}{right}"
