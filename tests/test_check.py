@@ -34,8 +34,8 @@ def wrong_slope(x):
 wrong_slope.defjvps(lambda dx, _, x: 3 * jnp.sign(x) * dx)
 
 UNSOUND = {
-    "error must be zero at zero": jq.from_deviation(lambda x, p: 1 + p @ x**2),
-    "error must be a number": jq.from_deviation(lambda x, p: p @ jnp.log(x)),
+    "error must be zero at zero": jq.from_error(lambda x, p: 1 + p @ x**2),
+    "deviation must be a number": jq.from_deviation(lambda x, p: p @ jnp.log(x)),
     "error must be positive": jq.from_error(lambda x, p: p @ jnp.maximum(x, 0)),
     "deviation must be zero on constants": jq.from_deviation(lambda x, p: p @ x**2),
     "depend only on the distribution": jq.from_deviation(lambda x, p: x.std()),

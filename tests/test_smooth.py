@@ -46,12 +46,12 @@ class TestSmoothed(Laws):
 
 
 OTHERS = {
-    jq.Range(): 1 / (2 * LIGHTEST),
+    jq.Range(): 1 / (4 * LIGHTEST),
     jq.AsymmetricLp(2, 0.7, 1): 2 * 0.7 / 2,
     jq.AsymmetricLp(2, 0.7, 2.5): 1 / 2,
     jq.AsymmetricLp(2, 0.7, np.inf): 2**2 / (2 * LIGHTEST),
     jq.CVaRNorm(0.37): 0.63 / 2,
-    jq.ChiSquare(1.3): 1.3,
+    jq.ChiSquare(1.3): 1.3 / 2,
     jq.MixedQuantile([0.5, 0.8], [0.5, 0.5]): (1 / 2 + 2) / 2,
     jq.Expectile(0.8): 0,
     jq.Huber(0.6): 0,

@@ -13,6 +13,7 @@ from jaxquad import _boundary as boundary
 from jaxquad._quadrangles.base import Quadrangle, describe, require_quadrangle
 from jaxquad._quadrangles.biased_mean import BiasedMean
 from jaxquad._quadrangles.phi_divergence import PhiDivergence
+from jaxquad._quadrangles.user_defined import AboutTheMean
 
 _TRIALS, _OUTCOMES, _TOLERANCE = 96, 6, 1e-8
 
@@ -86,8 +87,9 @@ def _laws(q: Quadrangle, random: np.random.Generator) -> Iterator[_Law]:
             yield from _conjugate_laws(part)
     regular = not any(isinstance(part, BiasedMean) and part.bias for part in parts)
     trials = _Trials(q, random)
-    yield from trials.axioms("error", regular)
-    yield from trials.axioms("deviation", regular)
+    members = ["error", "deviation"]
+    for member in reversed(members) if isinstance(q, AboutTheMean) else members:
+        yield from trials.axioms(member, regular)
     yield from trials.claims()
 
 
