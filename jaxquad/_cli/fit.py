@@ -28,7 +28,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.plot is not None:
         from jaxquad import plot  # Now, so that a missing extra wastes no fit.
     returns, factors = _read(arguments)
-    model = (fit_rolling if windows else fit_factor_model)(  # type: ignore[operator]
+    model: Any = (fit_rolling if windows else fit_factor_model)(
         q,
         returns,
         factors,

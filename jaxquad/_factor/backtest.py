@@ -44,7 +44,7 @@ def coverage_tests(
     hits: np.ndarray, known: np.ndarray, nominal: float
 ) -> dict[str, np.ndarray]:
     """Likelihood-ratio tests of each row of `hits`, on the dates that are `known`."""
-    from scipy.special import chdtrc, xlogy
+    from scipy.special import chdtrc, xlogy  # type: ignore[import-untyped]
 
     def likelihood(events: np.ndarray, trials: np.ndarray, rate: Any = None) -> Any:
         """The log-likelihood of each row's events, by default at its own rate."""

@@ -61,9 +61,9 @@ class FactorModel:
         seed: int = 0,
     ) -> Inference:
         """Standard errors of the intercepts and loadings, as in `Fit.inference`."""
-        source = on_host(self._source)
+        data, options = on_host(self._source)
         request = method, draws, block_length, seed
-        return infer(self._layout, self._coefficients(), *source, *request)
+        return infer(self._layout, self._coefficients(), data, options, *request)
 
     def summary(self, se: str | Inference | None = None) -> Summary:
         """A table of the loadings and diagnostics; its `table` is a DataFrame.
@@ -89,7 +89,7 @@ class FactorModel:
         data, options = self._single_source()
         bounds.require_homogeneous(options.q)
         given = portfolios.match(portfolio, data.responses, data.y.shape[1])
-        short = (np.asarray(given.positions) < 0).any(axis=0)
+        short = np.min(np.asarray(given.positions), axis=0) < 0
         if short.any() and not options.two_sided:
             raise ValueError(
                 "a one-sided fit bounds only long positions, and the portfolio is short "

@@ -153,6 +153,10 @@ def fit_rolling(
     path = product(options.path_labels(), dates) if options.is_path else dates
     assets = data.responses.to_flat_index().rename("asset")
     layout = Layout(True, False, None, True, path, assets, data.factors)
-    return RollingFactorModel(
-        *reported(result, data, layout)[:8], layout, (data, options), plan.ends
+    fields: Any = (
+        *reported(result, data, layout)[:8],
+        layout,
+        (data, options),
+        plan.ends,
     )
+    return RollingFactorModel(*fields)

@@ -173,7 +173,7 @@ def _add_cautions(findings: Findings, data: Data, options: Options) -> None:
         thin = (rows > 0) & (
             min(tails, default=np.inf) * rows.clip(1) < _THIN * columns
         )
-        for response in np.flatnonzero(thin):
+        for response in np.flatnonzero(thin).tolist():
             findings.caution(
                 response,
                 f"the tail holds under {_THIN} rows for each coefficient, so the "

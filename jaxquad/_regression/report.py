@@ -49,7 +49,7 @@ def minimised(q: Quadrangle, options: Options) -> Quadrangle:
 
 def measured(measure: Any, losses: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """A quadrangle's `measure` of each row of `losses`; NaN if it has no weight."""
-    empty = ~weights.any(axis=1)
+    empty = weights.sum(axis=1) == 0
     losses = np.where(weights > 0, losses, 0)
     return np.where(empty, np.nan, measure(losses.T, (weights + empty[:, None]).T))
 
@@ -91,9 +91,9 @@ def summary(model: Any, data: Data, options: Options) -> Summary:
         _fit_labels(layout, data, options, "response"),
         term_labels(data),
     )
-    diagnostics = {"explained": explained(model, data, options).ravel()} | {
-        name: _flat(model, name) for name in ("objective", "gap", "n_obs")
-    }
+    diagnostics: dict[str, Any] = {
+        "explained": explained(model, data, options).ravel()
+    } | {name: _flat(model, name) for name in ("objective", "gap", "n_obs")}
     diagnostics["status"] = status_words(_flat(model, "status"))
     return Summary(
         "Regression",
@@ -171,7 +171,7 @@ def _inference(
 
 
 def _tests(result: Inference) -> dict[str, np.ndarray]:
-    from scipy.special import ndtr
+    from scipy.special import ndtr  # type: ignore[import-untyped]
 
     params, bse, lower, upper = (
         np.asarray(values).ravel()

@@ -80,9 +80,9 @@ class Fit:
             block_length: by default the cube root of a response's number of rows.
             seed: the same seed gives a response the same draws, whatever is beside it.
         """
-        source = on_host(self._source)
+        data, options = on_host(self._source)
         request = method, draws, block_length, seed
-        return infer(self._layout, self._coefficients(), *source, *request)
+        return infer(self._layout, self._coefficients(), data, options, *request)
 
     def summary(self, se: str | Inference | None = None) -> Summary:
         """A report of the coefficients; its `table` is a DataFrame.
@@ -161,12 +161,13 @@ def predicted(
     layout: Layout, coefficients: Any, x: Any, name: str, rearrange: bool, sign: int = 1
 ) -> Any:
     x, rows = layout.matrix(x, name, coefficients.shape[-1] - 1)
+    xp: Any
     if boundary.stays_in_jax(None, x, coefficients):
         xp, rows = jnp, None
         x = jnp.asarray(x, boundary.working_dtype(x, coefficients))
         values = jnp.matmul(coefficients[..., 1:], x.T[None], precision="highest")
     else:
-        xp, values = np, coefficients[..., 1:] @ x.T  # type: ignore[assignment]
+        xp, values = np, coefficients[..., 1:] @ x.T
     values = values + coefficients[..., :1]
     if rearrange:
         if layout.ranks is None:

@@ -60,7 +60,9 @@ def sandwich(
         widths = np.array([_bandwidth(tau, effective_rows(data, i)) for i in fitted])
         if method == "nid":
             rises = _rises(data, options, lines[level], fitted, tau, widths)
-        for i, (response, width) in enumerate(zip(fitted, widths, strict=True)):
+        for i, (response, width) in enumerate(
+            zip(fitted.tolist(), widths, strict=True)
+        ):
             used, p = _rows_of(data, response)
             x, line = design[used], lines[level, response]
             residual = data.sign * data.y[used, response] - x @ line
