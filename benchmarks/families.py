@@ -49,7 +49,9 @@ def _best_solver(q, x, y):
         fastest = once(lambda: conic.regress(q, x, y))[0]
     for solver, settings in others.items():
         try:
-            seconds, (other, _) = once(lambda: conic.regress(q, x, y, solver=solver, **settings))  # noqa: B023
+            seconds, (other, _) = once(
+                lambda: conic.regress(q, x, y, solver=solver, **settings)
+            )  # noqa: B023
         except cvxpy.SolverError:
             continue
         if other is not None and abs(other / value - 1) < 1e-6 and seconds < fastest:
@@ -71,7 +73,9 @@ def _against_cvxpy(q, assets, target):
         while sum(times) < _SECONDS_FOR_THE_PEER and len(times) < assets:
             response = y[:, len(slopes)]
             try:
-                seconds, (_, coef) = once(lambda: conic.regress(q, x, response, solver=solver, **settings))  # noqa: B023
+                seconds, (_, coef) = once(
+                    lambda: conic.regress(q, x, response, solver=solver, **settings)
+                )  # noqa: B023
                 times.append(seconds)
             except cvxpy.SolverError:
                 failed, coef = failed + 1, fit.coef[len(slopes)]

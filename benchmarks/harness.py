@@ -30,7 +30,9 @@ class Row(NamedTuple):
         return "| " + " | ".join(cells) + " |"
 
 
-HEADER = "| Job | Against | jaxquad | Peer | Ratio | Target | Note |\n" + "|---" * 7 + "|"
+HEADER = (
+    "| Job | Against | jaxquad | Peer | Ratio | Target | Note |\n" + "|---" * 7 + "|"
+)
 
 
 def _rounded(value):

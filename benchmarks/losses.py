@@ -42,7 +42,9 @@ def _against_sorting(job, target, count, dtype, weighted=False, inner_steps=1):
 
 
 def cvar():
-    yield _against_sorting("CVaR and gradient, 1,000,000 float32", 20, 10**6, jnp.float32)
+    yield _against_sorting(
+        "CVaR and gradient, 1,000,000 float32", 20, 10**6, jnp.float32
+    )
     with jax.enable_x64(True):
         job = "CVaR and gradient, 1,000,000 float64, weighted"
         row = _against_sorting(job, 8, 10**6, jnp.float64, weighted=True)
@@ -69,5 +71,7 @@ def gradient_of_a_fit():
         with jax.enable_x64(True):
             data = jax.tree.map(jnp.asarray, panel.standard(256))
             compiled = jax.jit(jax.grad(total, (0, 1))), jax.jit(total)
-            times = interleaved(*(lambda f=f: jax.block_until_ready(f(*data)) for f in compiled))  # noqa: B023
+            times = interleaved(
+                *(lambda f=f: jax.block_until_ready(f(*data)) for f in compiled)
+            )  # noqa: B023
         yield Row(f"Gradient of a {q} fit, 256 assets", "the fit alone", *times, 1 / 3)

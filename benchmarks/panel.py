@@ -36,7 +36,10 @@ def real():
 
     default = Path(__file__).parents[2] / "shared/data"
     folder = Path(os.environ.get("JAXQUAD_DATA", default))
-    paths = [folder / f"{name}_prices_daily.csv" for name in ("factor_etfs", "sp500_20_stocks")]
+    paths = [
+        folder / f"{name}_prices_daily.csv"
+        for name in ("factor_etfs", "sp500_20_stocks")
+    ]
     if not all(path.exists() for path in paths):
         return None
     x, y = (jq.read_returns(path, prices=True, quiet=True).dropna() for path in paths)

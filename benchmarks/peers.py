@@ -29,7 +29,10 @@ class Loop(NamedTuple):
 
 def _run_r(folder, x, y, weights, alpha, mode, repeats=1):
     probe = ["Rscript", "-e", "library(quantreg)"]
-    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
+    if (
+        not shutil.which("Rscript")
+        or subprocess.run(probe, capture_output=True).returncode
+    ):
         raise Missing("apt-get install r-cran-quantreg libopenblas0-pthread")
     weights = np.ones(len(x)) if weights is None else weights
     for name, array in (("x", x), ("y", y), ("weights", weights)):
@@ -74,7 +77,9 @@ def evar_by_bfgs(x, y, alpha):
         mass = np.exp(scaled - top)
         total = mass.sum()
         bound = beta + top + np.log(total / n)
-        return t * bound, np.append(-(mass @ basis) / total, t * (bound - mass @ scaled / total))
+        return t * bound, np.append(
+            -(mass @ basis) / total, t * (bound - mass @ scaled / total)
+        )
 
     fits = np.zeros((y.shape[1], x.shape[1] + 1))
     for fit, response in zip(fits, y.T, strict=True):
@@ -98,5 +103,7 @@ def sklearn_loop(x, y, alpha):
     require("sklearn", "scikit-learn")
     from sklearn.linear_model import QuantileRegressor
 
-    models = [QuantileRegressor(quantile=alpha, alpha=0).fit(x, column) for column in y.T]
+    models = [
+        QuantileRegressor(quantile=alpha, alpha=0).fit(x, column) for column in y.T
+    ]
     return np.array([np.r_[model.intercept_, model.coef_] for model in models])

@@ -15,26 +15,38 @@ def _against_r(job, target, alpha, x, y, weights=None, all_cores=False, repeats=
     loop = peers.quantreg(x, y, alpha, weights, all_cores=all_cores, repeats=repeats)
     ours, fit = timed_fit(q, x, y, 3 * repeats, weights=weights)
     note = agreement(q, x, y, fit, loop.fits[:, 1:], weights)
-    yield Row(job, f"R quantreg {loop.method}, one core", ours, loop.seconds, target, note)
+    yield Row(
+        job, f"R quantreg {loop.method}, one core", ours, loop.seconds, target, note
+    )
     if all_cores:
-        yield Row(job, f"R quantreg {loop.method}, all cores", ours, loop.seconds_on_all_cores)
+        yield Row(
+            job, f"R quantreg {loop.method}, all cores", ours, loop.seconds_on_all_cores
+        )
 
 
 def quantile():
     yield from _against_r("Quantile 0.95", 15, 0.95, *standard(), all_cores=True)
     yield from _against_r("Quantile 0.99", 15, 0.99, *standard())
     yield from _against_r("Quantile 0.5", 12, 0.5, *standard(), repeats=1)
-    yield from _against_r("Quantile 0.95, late listings and weights", 10, 0.95, *panel.ragged())
+    yield from _against_r(
+        "Quantile 0.95, late listings and weights", 10, 0.95, *panel.ragged()
+    )
     yield from _against_r("Quantile 0.95, 252 days", 5, 0.95, *standard(days=252))
-    yield from _against_r("Quantile 0.95, 30 factors", 5, 0.95, *standard(factors=30), repeats=1)
+    yield from _against_r(
+        "Quantile 0.95, 30 factors", 5, 0.95, *standard(factors=30), repeats=1
+    )
     tall = panel.standard(1, 10**6, 10)
-    yield from _against_r("Quantile 0.95, one response of 1,000,000 rows, 10 factors", 1, 0.95, *tall)
+    yield from _against_r(
+        "Quantile 0.95, one response of 1,000,000 rows, 10 factors", 1, 0.95, *tall
+    )
 
 
 def _against_bfgs(job, target, x, y):
     q = jq.EVaR(0.95)
     fit, fits = timed_fit(q, x, y, 1)[1], peers.evar_by_bfgs(x, y, 0.95)
-    times = interleaved(lambda: jq.regress(q, x, y), lambda: peers.evar_by_bfgs(x, y, 0.95), repeats=3)
+    times = interleaved(
+        lambda: jq.regress(q, x, y), lambda: peers.evar_by_bfgs(x, y, 0.95), repeats=3
+    )
     return Row(job, "SciPy BFGS", *times, target, agreement(q, x, y, fit, fits[:, 1:]))
 
 
@@ -57,7 +69,9 @@ def _against_a_loop(name, loop, count):
     with warnings.catch_warnings(action="ignore"):
         loop(x, y[:, :1], 0.95)
         seconds, fits = once(lambda: loop(x, y[:, :count], 0.95))
-    note = agreement(q, x, y, fit, fits[:, 1:], within=1e-3) + f"; timed on {count} assets"
+    note = (
+        agreement(q, x, y, fit, fits[:, 1:], within=1e-3) + f"; timed on {count} assets"
+    )
     yield Row("Quantile 0.95", name, ours, seconds * y.shape[1] / count, None, note)
 
 

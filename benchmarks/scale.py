@@ -37,7 +37,9 @@ print(json.dumps([peak() - runtime, y.nbytes / 2**20, runtime]))
 
 
 def _in_a_new_process(program, *arguments):
-    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    environment = {
+        k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"
+    }
     command = [sys.executable, "-c", program, *arguments]
     return json.loads(subprocess.check_output(command, env=environment))
 
@@ -51,12 +53,17 @@ def cold_start():
         seconds, first_call = once(lambda: _in_a_new_process(_COLD, folder))
     note = f"compilation {first_call - timed_fit(Q, x, y, 1)[0]:.1f} s"
     job = "A new process, 5,000 assets, empty cache"
-    yield Row(job, f"R quantreg {loop.method}, the loop alone", seconds, loop.seconds, 1, note)
+    yield Row(
+        job, f"R quantreg {loop.method}, the loop alone", seconds, loop.seconds, 1, note
+    )
 
 
 def memory():
     used, data, runtime = _in_a_new_process(_MEMORY)
-    job, note = "Peak memory, 50,000 assets, input included", f"beyond {runtime:.0f} MiB of runtime"
+    job, note = (
+        "Peak memory, 50,000 assets, input included",
+        f"beyond {runtime:.0f} MiB of runtime",
+    )
     yield Row(job, "the input", used, data, 1 / 3, note, "MiB")
 
 
@@ -93,7 +100,9 @@ def bootstrap():
 
 def files():
     times = reading.measure()
-    yield Row("Reading a 100 MB file", "pandas.read_csv", times["ours"], times["peer"], 0.5)
+    yield Row(
+        "Reading a 100 MB file", "pandas.read_csv", times["ours"], times["peer"], 0.5
+    )
 
 
 def interval_coverage():
@@ -121,6 +130,8 @@ def plot(path):
         axes.loglog(sizes, ours, "o-", label="jaxquad, compiled")
         axes.loglog(sizes, theirs, "s-", label="R quantreg, one core")
         ((unit, count),) = fixed.items()
-        axes.set(xlabel=name, ylabel="seconds", title=f"Quantile 0.95, {count:,} {unit}")
+        axes.set(
+            xlabel=name, ylabel="seconds", title=f"Quantile 0.95, {count:,} {unit}"
+        )
         axes.legend()
     figure.savefig(path, dpi=110)

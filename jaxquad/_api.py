@@ -1,5 +1,12 @@
 """The public names."""
 
+from jaxquad._example import load_example
+from jaxquad._factor.attribution import contributions, worst_case
+from jaxquad._factor.fit import fit_factor_model
+from jaxquad._factor.model import FactorModel
+from jaxquad._factor.rolling import RollingFactorModel, fit_rolling
+from jaxquad._factor.safe_limits import SafeLimits
+from jaxquad._files import read_returns
 from jaxquad._quadrangles.asymmetric_lp import AsymmetricLp
 from jaxquad._quadrangles.axioms import check
 from jaxquad._quadrangles.base import Quadrangle
@@ -27,13 +34,6 @@ from jaxquad._quadrangles.smoothing import smooth
 from jaxquad._quadrangles.superquantile import Superquantile
 from jaxquad._quadrangles.total_variation import TotalVariation
 from jaxquad._quadrangles.user_defined import from_deviation, from_error, from_regret
-from jaxquad._example import load_example
-from jaxquad._factor.attribution import contributions, worst_case
-from jaxquad._factor.fit import fit_factor_model
-from jaxquad._factor.model import FactorModel
-from jaxquad._factor.rolling import RollingFactorModel, fit_rolling
-from jaxquad._factor.safe_limits import SafeLimits
-from jaxquad._files import read_returns
 from jaxquad._regression.first_order import FirstOrder
 from jaxquad._regression.inference import Inference
 from jaxquad._regression.regress import regress
@@ -42,6 +42,7 @@ from jaxquad._regression.status import Status
 from jaxquad._storage import load_model, save_model
 
 __all__ = [
+    "KL",
     "AsymmetricLp",
     "BiasedMean",
     "Burg",
@@ -56,7 +57,6 @@ __all__ = [
     "Hellinger",
     "Huber",
     "Inference",
-    "KL",
     "LogExp",
     "Mean",
     "Median",
@@ -70,10 +70,10 @@ __all__ = [
     "Status",
     "Superquantile",
     "TotalVariation",
+    "check",
     "contributions",
     "fit_factor_model",
     "fit_rolling",
-    "check",
     "from_deviation",
     "from_error",
     "from_regret",

@@ -27,6 +27,8 @@ def run(arguments: argparse.Namespace) -> None:
     request = _inference_request(arguments, bool(windows))
     if arguments.plot is not None:
         from jaxquad import plot  # Now, so that a missing extra wastes no fit.
+
+        plot._format_of(arguments.plot)
     returns, factors = _read(arguments)
     model: Any = (fit_rolling if windows else fit_factor_model)(
         q,

@@ -4,6 +4,7 @@ Outcomes of weight zero must repeat a value of the support (see `on_support`), s
 maxima and minima need no mask.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,10 +14,30 @@ def mean(x: Array, p: Array) -> Array:
     return jnp.sum(p * x)
 
 
+@jax.custom_jvp
+def stored(x: Array) -> Array:
+    """`x`, computed once, so that it can be compared with its own maximum.
+
+    XLA may repeat a computation for each use, fusing a multiply and an add in only some.
+    """
+
+    def through_a_loop(x: Array) -> Array:
+        # A CPU ignores barriers, but not a loop. This one runs only on a NaN.
+        state = jnp.isnan(x[0]), x
+        return lax.while_loop(lambda s: s[0], lambda s: (~s[0], s[1] + x[0]), state)[1]
+
+    return lax.platform_dependent(
+        x, cpu=through_a_loop, default=lax.optimization_barrier
+    )
+
+
+stored.defjvp(lambda primals, tangents: (stored(*primals), *tangents))
+
+
 def on_support(x: Array, p: Array) -> Array:
     """Replace the outcomes of weight zero by the largest of the others."""
     largest = jnp.max(jnp.where(p > 0, lax.stop_gradient(x), -jnp.inf))
-    return jnp.where(p > 0, x, largest)
+    return stored(jnp.where(p > 0, x, largest))
 
 
 def outcome(x: Array, p: Array, value: Array) -> Array:

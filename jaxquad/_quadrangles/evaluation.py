@@ -103,8 +103,11 @@ def _apply(
     axis: int | None,
 ) -> Any:
     q = boundary.cast(q, x.dtype)
-    weights = jnp.ones_like(x) if weights is None else weights.astype(x.dtype)
-    weights = jnp.broadcast_to(weights, x.shape)
+    if weights is None:
+        # Always 1. XLA would spend seconds summing a constant that it could see through.
+        first = x[(0,) * x.ndim]
+        weights = 1 + (first < first)
+    weights = jnp.broadcast_to(weights.astype(x.dtype), x.shape)
     for mask in masks:
         weights = jnp.where(mask.astype(bool), weights, 0)
 

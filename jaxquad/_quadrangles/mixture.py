@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxquad._numerics.convex import minimum
-from jaxquad._numerics.samples import spread, with_value
+from jaxquad._numerics.samples import spread, stored, with_value
 from jaxquad._quadrangles.base import Quadrangle, describe, require_quadrangle
 from jaxquad._quadrangles.combinators import reflect
 from jaxquad._quadrangles.parameters import Interval, Parameter, scalars, shares
@@ -66,7 +66,9 @@ class _Mixture(Quadrangle):
         apart = lax.stop_gradient(first._statistic(x, p) - second._statistic(x, p))
 
         def total(b: Array) -> Array:
-            return u * first._error(x - v * b, p) + v * second._error(x + u * b, p)
+            return u * first._error(stored(x - v * b), p) + v * second._error(
+                stored(x + u * b), p
+            )
 
         return minimum(total, apart, spread(x, p))
 

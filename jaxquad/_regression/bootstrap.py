@@ -90,7 +90,7 @@ def _batch(data: Data, design: Design, group: np.ndarray, scheme: Scheme) -> hos
         picked *= weights[responses]
         return design, y[responses], picked
 
-    return host.Batch(load, len(order))
+    return host.Batch(load, len(order), starts_are_close=False)
 
 
 def _record(

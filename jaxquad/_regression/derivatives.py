@@ -233,6 +233,10 @@ def _move_of_planes(local: _Local, cloud: Cloud) -> Array:
     """The planes that carry the proof keep meeting; their height takes unknown 0."""
     softness = jnp.maximum(local.precision, jnp.finfo(local.y.dtype).eps ** 0.7)
     points = jnp.where(cloud.weights[:, None] > 0, cloud.points, 0)
+    # A flat piece may have been met far away, where it turns differently with the
+    # inputs. It reaches the optimum, so look at it from close by.
+    reach = jnp.maximum(100 * local.precision, jnp.finfo(points.dtype).eps ** 0.4)
+    points *= reach / jnp.maximum(jnp.linalg.norm(points, axis=1, keepdims=True), reach)
     origin = local.origin()
 
     is_slope = jnp.arange(len(origin)) > 0

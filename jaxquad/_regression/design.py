@@ -54,7 +54,9 @@ class Design(NamedTuple):
 
 
 @eqx.filter_jit
-def standardise(x: Array, weights: Array, intercept: bool, whiten: bool) -> Design:
+def standardise(
+    x: Array, weights: Array, intercept: bool, whiten: bool, *, vmapped: bool = False
+) -> Design:
     """Centre and scale the columns, and with `whiten` make them orthonormal."""
     missing, infinite = jnp.isnan(x).any(axis=1), jnp.isinf(x).any(axis=1)
     used = ~missing & ~infinite & (weights > 0) & jnp.isfinite(weights)
@@ -74,8 +76,10 @@ def standardise(x: Array, weights: Array, intercept: bool, whiten: bool) -> Desi
     sizes = largest * jnp.linalg.norm(weighted, axis=0)
     rounding = 4 * jnp.finfo(x.dtype).eps * (sizes + jnp.abs(means))
     if whiten:
-        triangle = jnp.linalg.qr(weighted, mode="r")
-        transform, coordinates = _orthonormalise(triangle, rounding / largest)
+        # QR shortens tall columns. Batched, from several threads, it can deadlock.
+        if x.size > 2**18 and not vmapped:
+            weighted = jnp.linalg.qr(weighted, mode="r")
+        transform, coordinates = _orthonormalise(weighted, rounding / largest)
         transform /= largest[:, None]
         coordinates *= largest[None, :]
         basis = dot(centred, transform)

@@ -35,6 +35,7 @@ class Batch(NamedTuple):
     load: Callable[[np.ndarray], tuple[Design | np.ndarray, np.ndarray, np.ndarray]]
     rows: int
     sharing: int | None = None
+    starts_are_close: bool = True  # if not, the attempt that counts on it is skipped
 
 
 def shared_design(x: np.ndarray, weights: np.ndarray, task: Task, dtype: Any) -> Design:
@@ -77,7 +78,7 @@ def solve(
         solvers = task.solvers()
     pool = ThreadPoolExecutor(len(devices))
     try:
-        for solver, attempt in [(s, i) for s in solvers for i in range(s.attempts)]:
+        for solver, attempt in _turns(solvers, batch.starts_are_close):
             pending = np.flatnonzero(progress.status == PENDING)
             if not len(pending):
                 break
@@ -95,6 +96,14 @@ def solve(
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
     return progress
+
+
+def _turns(
+    solvers: list[Solver], starts_are_close: bool
+) -> Iterator[tuple[Solver, int]]:
+    for solver in solvers:
+        first = 0 if starts_are_close else min(1, solver.attempts - 1)
+        yield from ((solver, attempt) for attempt in range(first, solver.attempts))
 
 
 def _narrowed(weights: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -123,7 +132,9 @@ def _advance(
         return advance(solver, attempt, task, factors, y, weights, before)
 
     def alone(x: Array, *response: Any) -> Progress:
-        design = standardise(x, response[1], task.has_intercept, task.penalty is None)
+        design = standardise(
+            x, response[1], task.has_intercept, task.penalty is None, vmapped=True
+        )
         design = design._replace(basis=design.basis._replace(products=None))
         chunk = jax.tree.map(lambda array: array[None], response)
         after = advance(solver, attempt, task, cast(design, y.dtype), *chunk)
@@ -138,17 +149,16 @@ def progress_bar(total: int) -> Iterator[Callable[[int], Any]]:
     watched = "ipykernel" in sys.modules or (
         sys.stderr is not None and sys.stderr.isatty()
     )
-    began: list[float] = []
-    done, bar = 0, None
+    done, worked, last, bar = 0, 0.0, time.monotonic(), None
 
     def tick(count: int) -> None:
-        nonlocal done, bar
-        done += count
-        # The clock starts at the first result: compiling is no sign of a long job.
-        began[:] = began or [time.monotonic()]
+        nonlocal done, worked, last, bar
+        now = time.monotonic()
+        # One long wait is a compilation, and no sign of a long job.
+        done, worked, last = done + count, worked + min(now - last, 0.25), now
         if bar is not None:
             bar.update(count)
-        elif watched and done < total and time.monotonic() - began[0] > 1:
+        elif watched and done < total and worked > 1.5:
             from tqdm import tqdm
 
             bar = tqdm(total=total, initial=done, unit=" fits", leave=False)

@@ -37,8 +37,8 @@ class Pivoting(Solver):
         width = jnp.asarray(term.up + term.down, problem.y.dtype)
         tail = term.down / width
 
-        # A warm start, or a near miss, is worth an attempt without smoothing.
-        smooths = ~request.is_warm | (request.attempt == 2)
+        # A warm start is worth an attempt without smoothing.
+        smooths = ~request.is_warm | (request.attempt > 0)
         steps = jnp.clip(request.max_steps, 0, smooths * _schedule(problem)[1])
         point = _smooth(problem, tail, request.point, ~request.is_warm, steps)
         point, above, pivots, unique = _pivot(
@@ -138,7 +138,9 @@ def _pivot(
     inside = jnp.minimum(vertex.multipliers, vertex.capacity - vertex.multipliers)
     unique = jnp.any(inside > 1000 * rounding) | (not problem.has_intercept)
     above = above.at[near].set(near_above, unique_indices=True)
-    return point + vertex.point, above, vertex.steps, unique
+    # A search that found no vertex may have gone anywhere.
+    found = jnp.all(jnp.isfinite(vertex.multipliers))
+    return point + jnp.where(found, vertex.point, 0), above, vertex.steps, unique
 
 
 def _simplex(

@@ -158,9 +158,11 @@ def _advance(
     limit = jnp.where(
         task.max_steps < 0, own_limit, left if is_last else jnp.minimum(left, own_limit)
     )
-    is_warm = jnp.all(jnp.isfinite(before.coefficients))
+    # A start far worse than least squares, or NaN, is no start.
+    point = units.point(before.coefficients)
+    is_warm = jnp.linalg.norm(point[1:]) + 1e-3 * jnp.abs(point[0]) < 10
     request = Request(
-        jnp.where(is_warm, units.point(before.coefficients), 0),
+        jnp.where(is_warm, point, 0),
         is_warm,
         before.bound / problem.scale,
         jnp.where((before.status == PENDING) & ~refused, limit, -1).astype(jnp.int32),

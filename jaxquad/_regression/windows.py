@@ -114,6 +114,8 @@ def _batch(
     count = data.y.shape[1]
     shares = count >= _SHARING_FROM
 
+    close = bool(np.all(np.diff(windows.ends) <= windows.length / 20))
+
     def load(numbers: np.ndarray) -> Any:
         which, responses = np.divmod(numbers, count)
         rows = ends[which[:1] if shares else which, None] + np.arange(
@@ -132,7 +134,7 @@ def _batch(
             return design, y, weights[0] * enough[numbers[0]]
         return design, y, weights * enough[numbers, None]
 
-    return host.Batch(load, windows.length, count if shares else None)
+    return host.Batch(load, windows.length, count if shares else None, close)
 
 
 def oldest_first(data: Data, order: np.ndarray) -> Data:

@@ -1,0 +1,89 @@
+"""Rolling and expanding windows."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxquad as jq
+
+RETURNS, FACTORS = (frame.iloc[-130:] for frame in jq.load_example())
+Q = jq.Quantile(0.8)
+FEW = RETURNS.iloc[:, :3].copy()
+FEW.iloc[:45, 0] = np.nan
+MANY = pd.concat([RETURNS, -RETURNS.add_prefix("short ")], axis=1)
+
+
+@pytest.mark.parametrize("returns", [FEW, MANY], ids=["few", "many"])
+@pytest.mark.parametrize("window", [60, None])
+def test_each_window_equals_its_own_fit(returns, window):
+    options = {"window": window, "step": 2, "min_obs": 40, "half_life": 30}
+    rolling = jq.fit_rolling(Q, returns[::-1], FACTORS, **options)
+    dates = rolling.loadings.index.unique("date")
+    assert dates.equals(returns.index[39::2])
+    for date in dates[[24, -1]]:
+        end = returns.index.get_loc(date)
+        rows = np.arange(len(returns))
+        weights = (
+            0.5 ** ((end - rows) / 30) * (rows <= end) * (rows > end - (window or 999))
+        )
+        alone = jq.fit_factor_model(Q, returns.iloc[:, :3], FACTORS, weights=weights)
+        np.testing.assert_allclose(
+            rolling.loadings.loc[date][:3], alone.loadings, atol=1e-9
+        )
+        np.testing.assert_allclose(
+            rolling.intercepts.loc[date][:3], alone.intercepts, atol=1e-9
+        )
+        np.testing.assert_array_equal(rolling.n_obs.loc[date][:3], alone.n_obs)
+    assert (rolling.converged == (rolling.n_obs >= 40)).all()
+    assert rolling.loadings[rolling.n_obs < 40].isna().all(axis=None)
+
+
+def test_no_fit_and_no_forecast_looks_ahead():
+    options = {"window": 60, "step": 2, "min_obs": 40}
+    changed_returns, changed_factors = MANY.copy(), FACTORS.copy()
+    changed_returns.iloc[100:] *= -3
+    changed_factors.iloc[101:] += 1
+    before = jq.fit_rolling(Q, MANY, FACTORS, **options)
+    after = jq.fit_rolling(Q, changed_returns, changed_factors, **options)
+    known = MANY.index[99]
+    assert before.loadings.loc[:known].equals(after.loadings.loc[:known])
+    assert before.forecast().loc[: known + 1].equals(after.forecast().loc[: known + 1])
+    line = (
+        before.intercepts.loc[known]
+        + before.loadings.loc[known] @ FACTORS.loc[known + 2]
+    )
+    np.testing.assert_allclose(before.forecast().loc[known + 2], line)
+
+
+def test_warm_starts_save_steps_and_change_nothing():
+    warm, cold = (
+        jq.fit_rolling(Q, MANY, FACTORS, window=60, warm_start=w) for w in (True, False)
+    )
+    np.testing.assert_allclose(warm.objective, cold.objective, rtol=1e-10)
+    assert warm.steps.sum() < 0.8 * cold.steps.sum()
+
+
+def test_few_assets_in_many_chunks_at_once():
+    rolling = jq.fit_rolling(Q, RETURNS.iloc[:, :12], FACTORS, window=60)
+    assert rolling.converged.sum() == 12 * 71
+
+
+def test_levels_lead_the_index():
+    rolling = jq.fit_rolling([Q, jq.Quantile(0.9)], MANY, FACTORS, window=60, step=35)
+    assert rolling.loadings.index.names == ["alpha", "date", "asset"]
+    single = jq.fit_rolling(Q, MANY, FACTORS, window=60, step=35)
+    np.testing.assert_allclose(rolling.forecast()[0.8], single.forecast())
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"window": 500}, "only 130"),
+        ({"window": 20, "min_obs": 30}, "the window has 20"),
+        ({"window": 20.5}, "window must be"),
+        ({"window": 20, "step": 0}, "step must be"),
+    ],
+)
+def test_impossible_windows(options, message):
+    with pytest.raises(ValueError, match=message):
+        jq.fit_rolling(Q, FEW, FACTORS, **options)
