@@ -38,7 +38,7 @@ def _best_solver(q, x, y):
 
     from benchmarks import conic
 
-    fastest, (value, _) = once(lambda: conic.regress(q, x, y))
+    fastest, (value, _) = once(conic.regress, q, x, y)
     best, limit = "CLARABEL", fastest
     others = {
         "HIGHS": {"time_limit": limit},
@@ -46,12 +46,12 @@ def _best_solver(q, x, y):
         "SCS": {"time_limit_secs": limit, "eps_abs": 1e-7, "eps_rel": 1e-7},
     }
     if fastest < 1:
-        fastest = once(lambda: conic.regress(q, x, y))[0]
+        fastest = once(conic.regress, q, x, y)[0]
     for solver, settings in others.items():
         try:
             seconds, (other, _) = once(
-                lambda: conic.regress(q, x, y, solver=solver, **settings)
-            )  # noqa: B023
+                conic.regress, q, x, y, solver=solver, **settings
+            )
         except cvxpy.SolverError:
             continue
         if other is not None and abs(other / value - 1) < 1e-6 and seconds < fastest:
@@ -74,8 +74,8 @@ def _against_cvxpy(q, assets, target):
             response = y[:, len(slopes)]
             try:
                 seconds, (_, coef) = once(
-                    lambda: conic.regress(q, x, response, solver=solver, **settings)
-                )  # noqa: B023
+                    conic.regress, q, x, response, solver=solver, **settings
+                )
                 times.append(seconds)
             except cvxpy.SolverError:
                 failed, coef = failed + 1, fit.coef[len(slopes)]

@@ -45,10 +45,10 @@ def _amount(value, unit):
     return f"{_rounded(value)} {unit}"
 
 
-def once(work):
+def once(work, *arguments, **options):
     """The seconds that one call takes, and its result."""
     began = time.perf_counter()
-    result = work()
+    result = work(*arguments, **options)
     return time.perf_counter() - began, result
 
 

@@ -61,6 +61,10 @@ def training_step():
         yield Row(job, "the step under the mean", times[name], times["mean"], 1 / 1.15)
 
 
+def _blocking(function, data):
+    return lambda: jax.block_until_ready(function(*data))
+
+
 def gradient_of_a_fit():
     for q in (jq.Quantile(ALPHA), jq.EVaR(ALPHA)):
 
@@ -71,7 +75,5 @@ def gradient_of_a_fit():
         with jax.enable_x64(True):
             data = jax.tree.map(jnp.asarray, panel.standard(256))
             compiled = jax.jit(jax.grad(total, (0, 1))), jax.jit(total)
-            times = interleaved(
-                *(lambda f=f: jax.block_until_ready(f(*data)) for f in compiled)
-            )  # noqa: B023
+            times = interleaved(*(_blocking(f, data) for f in compiled))
         yield Row(f"Gradient of a {q} fit, 256 assets", "the fit alone", *times, 1 / 3)

@@ -19,4 +19,4 @@ else:
         raise AttributeError(f"module 'jaxquad' has no attribute {name!r}")
 
     def __dir__() -> list[str]:
-        return [*__getattr__("__all__"), "__version__"]
+        return [*_import_module("jaxquad._api").__all__, "__version__"]

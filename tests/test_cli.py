@@ -47,10 +47,16 @@ def test_out_has_every_digit_of_the_model(run):
     excess = RETURNS.sub(FACTORS["RF"], axis=0)
     model = jq.fit_factor_model(jq.Quantile(0.95), excess, FACTORS[["SMB", "MktRF"]])
     table = read("o.csv")
-    assert (
-        list(table)
-        == "intercept SMB MktRF objective gap converged status n_obs".split()
-    )  # noqa: SIM905
+    assert list(table) == [
+        "intercept",
+        "SMB",
+        "MktRF",
+        "objective",
+        "gap",
+        "converged",
+        "status",
+        "n_obs",
+    ]
     np.testing.assert_allclose(table[["SMB", "MktRF"]], model.loadings, rtol=1e-14)
     np.testing.assert_allclose(table["intercept"], model.intercepts, rtol=1e-14)
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxquad as jq
-from tests.problems import WEIGHTS, X, Y
+from tests.problems import BUILT_IN, WEIGHTS, X, Y, each
 
 RAGGED = np.c_[
     Y, np.where(np.arange(60) % 7 == 0, np.nan, Y[::-1]), np.full(60, np.nan)
@@ -96,18 +96,23 @@ def test_forward_mode_and_second_derivatives_of_least_squares(x64):
     np.testing.assert_allclose(derivatives(ours), derivatives(closed_form), rtol=1e-8)
 
 
-@pytest.mark.parametrize(
-    "q", [jq.Quantile(0.9), jq.EVaR(0.9), jq.Superquantile(0.9)], ids=repr
-)
-def test_fits_and_their_gradients_lower_for_cuda_at_full_precision(q):
-    def objective(q, x, y):
-        return jnp.sum(jq.regress(q, x, y).coef)
-
-    lowered = jax.export.export(
-        jax.jit(jax.value_and_grad(objective, (1, 2))), platforms=["cuda"]
-    )
+def assert_lowers(function, q):
+    lowered = jax.export.export(jax.jit(function), platforms=["cuda"])
     text = lowered(q, jnp.asarray(X), jnp.asarray(RAGGED)).mlir_module()
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products
     assert all("HIGHEST, HIGHEST" in product for product in products)
     assert "callback" not in text
+
+
+@each([jq.Median(), jq.EVaR(0.9)])
+def test_fits_and_their_gradients_lower_for_cuda_at_full_precision(q):
+    def objective(q, x, y):
+        return jnp.sum(jq.regress(q, x, y).coef)
+
+    assert_lowers(jax.value_and_grad(objective, (1, 2)), q)
+
+
+@each(BUILT_IN[:1] + BUILT_IN[4:])
+def test_every_other_familys_fit_lowers_for_cuda(q):
+    assert_lowers(lambda q, x, y: jq.regress(q, x, y).coef, q)

@@ -45,7 +45,7 @@ def _keep_compiled_code() -> None:
     """Use the user's cache folder, unless JAX has been told of another."""
     import jax
 
-    if jax.config.jax_compilation_cache_dir is not None:
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     with contextlib.suppress(OSError, RuntimeError):
         usual = {"darwin": "Library/Caches", "win32": "AppData/Local"}

@@ -56,7 +56,7 @@ def match_one(portfolio: Any, assets: Any, count: int) -> Any:
     return positions[0]
 
 
-def named(chosen: np.ndarray, assets: Any) -> str:
+def named(chosen: Any, assets: Any) -> str:
     numbers = np.flatnonzero(chosen)
     return listing(
         (f"asset {i}" for i in numbers) if assets is None else assets[numbers]

@@ -31,7 +31,7 @@ def stored(x: Array) -> Array:
     )
 
 
-stored.defjvp(lambda primals, tangents: (stored(*primals), *tangents))
+stored.defjvp(lambda primals, tangents: (stored(primals[0]), tangents[0]))
 
 
 def on_support(x: Array, p: Array) -> Array:

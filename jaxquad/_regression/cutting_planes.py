@@ -73,9 +73,11 @@ def conclude(
 ) -> Answer:
     """The answer `point`, with the proof that `found` holds."""
     if problem.penalty is not None:
-        candidates = jnp.stack([jnp.where(found.zeros, 0, point), point])
-        sparse, dense = jax.vmap(lambda c: _objective(problem, c))(candidates)
-        point = jnp.where(sparse <= dense * (1 + tol / 2), *candidates)
+        snapped = jnp.where(found.zeros, 0, point)
+        sparse, dense = jax.vmap(lambda c: _objective(problem, c))(
+            jnp.stack([snapped, point])
+        )
+        point = jnp.where(sparse <= dense * (1 + tol / 2), snapped, point)
 
     def add_dual(total: Array, member: Cloud) -> tuple[Array, None]:
         gradient = jax.grad(problem.loss_of)(problem.residual(member.points))

@@ -1,6 +1,6 @@
 """The factors, standardised once for all the responses that share them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -55,7 +55,7 @@ class Design(NamedTuple):
 
 @eqx.filter_jit
 def standardise(
-    x: Array, weights: Array, intercept: bool, whiten: bool, *, vmapped: bool = False
+    x: Any, weights: Any, intercept: bool, whiten: bool, *, vmapped: bool = False
 ) -> Design:
     """Centre and scale the columns, and with `whiten` make them orthonormal."""
     missing, infinite = jnp.isnan(x).any(axis=1), jnp.isinf(x).any(axis=1)

@@ -121,11 +121,11 @@ def _chunks(numbers: np.ndarray, size: int, sharing: int) -> list[np.ndarray]:
 @eqx.filter_jit
 def _advance(
     solver: Solver,
-    attempt: Array,
+    attempt: Any,
     task: Task,
-    factors: Design | Array,
-    y: Array,
-    weights: Array,
+    factors: Any,
+    y: Any,
+    weights: Any,
     before: Progress,
 ) -> Progress:
     if isinstance(factors, Design):

@@ -147,7 +147,7 @@ def _on_common_rows(x: Any, y: Any, weights: Any, names: tuple[str, str]) -> Any
     """Keep the rows that x and y share, under the labels and in the order of y."""
     x_name, y_name = names
     given = {y_name: y, x_name: x, "weights": weights}
-    rows = next((v.index for v in given.values() if boundary.is_labelled(v)), None)
+    rows: Any = next((v.index for v in given.values() if boundary.is_labelled(v)), None)
     y, x, weights = with_comparable_rows(given).values()
     keys = next((v.index for v in (y, x) if boundary.is_labelled(v)), None)
     both = boundary.is_labelled(x) and boundary.is_labelled(y)

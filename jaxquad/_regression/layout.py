@@ -14,14 +14,9 @@ def product(outer: Any, inner: Any) -> Any:
     import pandas as pd
 
     pairs = pd.MultiIndex.from_product([range(len(outer)), inner.to_flat_index()])
-    if not isinstance(outer, pd.MultiIndex):
-        return pd.MultiIndex.from_product([outer, inner.to_flat_index()])
     repeated = outer.take(pairs.codes[0])
-    levels, codes = (
-        [*repeated.levels, pairs.levels[1]],
-        [*repeated.codes, pairs.codes[1]],
-    )
-    return pd.MultiIndex(levels, codes, names=[*outer.names, inner.name])
+    levels = [repeated.get_level_values(i) for i in range(outer.nlevels)]
+    return pd.MultiIndex.from_arrays([*levels, pairs.get_level_values(1)])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

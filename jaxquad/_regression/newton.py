@@ -12,6 +12,7 @@ from jaxquad._numerics import hinge_program
 from jaxquad._numerics.hinge_program import Program, Rows
 from jaxquad._numerics.linalg import solve_whitened, times, whitener
 from jaxquad._numerics.samples import mean, on_support
+from jaxquad._quadrangles.parameters import Parameter
 from jaxquad._quadrangles.structure import Perspective
 from jaxquad._regression.certificate import certify_perspective
 from jaxquad._regression.problem import Problem
@@ -86,7 +87,7 @@ def _approach(
 
 
 def _start(problem: Problem, form: Perspective, point: Array) -> Array:
-    t = form.temperature
+    t: Parameter = form.temperature
     if form.start is not None:
         point = problem.slopes(point)
         unit = 1.0 if t is None else problem.scale

@@ -1,7 +1,6 @@
 """The options of a regression, checked and turned into tasks."""
 
 import dataclasses
-import numbers
 from typing import Any, NamedTuple
 
 import jax
@@ -71,7 +70,7 @@ class Options:
         if self.tol is not None:
             Interval("tol", scalar(self.tol, "tol"), 0, 1).check("regress")
         steps = self.max_steps
-        counts = isinstance(steps, numbers.Integral) and steps >= 0
+        counts = isinstance(steps, int | np.integer) and steps >= 0
         if not (steps is None or counts or boundary.stays_in_jax(None, steps)):
             raise ValueError(
                 f"max_steps must be a whole number, 0 or more, not {steps!r}"
@@ -151,7 +150,7 @@ class Options:
         found = quadrangles and _differing_parameter(quadrangles)
         return tuple(np.argsort(np.argsort(found[1])).tolist()) if found else None
 
-    def tasks(self, dtype: Any, **switches: bool) -> list[Task]:
+    def tasks(self, dtype: Any, **switches: Any) -> list[Task]:
         loose = self.solver is not None or np.dtype(dtype) == np.float32
         tol = scalar(
             self.tol if self.tol is not None else 1e-4 if loose else 1e-8, "tol"

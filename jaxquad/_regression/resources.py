@@ -27,7 +27,7 @@ def chunk_size(solver: Solver, rows: int, count: int, platform: str) -> int:
 
 def workers() -> list[jax.Device]:
     """A device for each thread. XLA's own threads gain little on cache-sized chunks."""
-    chosen = jax.config.jax_default_device
+    chosen = jax.default_device.value
     devices = (
         [chosen]
         if isinstance(chosen, jax.Device)

@@ -96,12 +96,18 @@ class Progress(NamedTuple):
         )
         return cls(
             coefficients,
-            *(xp.zeros(count, dtype) for _ in range(4)),
-            xp.full(count, PENDING, np.int32),
-            *(xp.zeros(count, np.int32) for _ in range(2)),
-            xp.zeros((count, columns - 1), bool),
-            xp.zeros((count, rows), dtype) if task.wants_identifier else None,
-            cloud,
+            mean_offset=xp.zeros(count, dtype),
+            objective=xp.zeros(count, dtype),
+            bound=xp.zeros(count, dtype),
+            gap=xp.zeros(count, dtype),
+            status=xp.full(count, PENDING, np.int32),
+            steps=xp.zeros(count, np.int32),
+            n_obs=xp.zeros(count, np.int32),
+            redundant=xp.zeros((count, columns - 1), bool),
+            identifier=xp.zeros((count, rows), dtype)
+            if task.wants_identifier
+            else None,
+            cloud=cloud,
         )
 
 

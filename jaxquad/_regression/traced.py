@@ -11,7 +11,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from jaxquad._boundary import cast
 from jaxquad._regression import derivatives
-from jaxquad._regression.design import standardise
+from jaxquad._regression.design import Design, standardise
 from jaxquad._regression.resources import chunk_size
 from jaxquad._regression.solver import Solver
 from jaxquad._regression.stages import PENDING, Progress, Task, advance
@@ -77,7 +77,9 @@ def _padded(array: Array, multiple: int) -> Array:
     )
 
 
-def _persist(solver: Solver, arguments: Any, progress: Progress) -> Progress:
+def _persist(
+    solver: Solver, arguments: tuple[Task, Design, Array, Array], progress: Progress
+) -> Progress:
     """Let `solver` make its attempts, for as long as any fit is unproven."""
     return lax.while_loop(
         lambda at: (at[0] < solver.attempts) & jnp.any(at[1].status == PENDING),

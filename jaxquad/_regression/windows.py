@@ -1,7 +1,6 @@
 """The same regression on every window of consecutive rows."""
 
 import dataclasses
-import numbers
 from typing import Any, NamedTuple
 
 import jax
@@ -31,7 +30,7 @@ def plan(data: Data, window: Any, step: Any, min_obs: Any, half_life: Any) -> Wi
     rows, columns = len(data.y), data.x.shape[1] + 1
     for name, value in (("window", window), ("step", step), ("min_obs", min_obs)):
         optional = value is None and name != "step"
-        if not optional and not (isinstance(value, numbers.Integral) and value > 0):
+        if not optional and not (isinstance(value, int | np.integer) and value > 0):
             raise ValueError(
                 f"{name} must be a positive whole number of rows, not {value!r}"
             )
