@@ -30,7 +30,7 @@ def comparable(indexes: Mapping[str, pd.Index]) -> dict[str, pd.Index]:
 
     dated = {}
     for name, index in indexes.items():
-        dates = _as_dates(name, index)
+        dates = as_dates(name, index)
         if dates is not None:
             _require_distinct(name, dates)
             dated[name] = dates
@@ -117,7 +117,7 @@ def _period_frequency(dates: pd.DatetimeIndex, at_end: bool) -> str:
     return "M"
 
 
-def _as_dates(name: str, index: pd.Index) -> pd.DatetimeIndex | pd.PeriodIndex | None:
+def as_dates(name: str, index: pd.Index) -> pd.DatetimeIndex | pd.PeriodIndex | None:
     import pandas as pd
 
     if isinstance(index, pd.CategoricalIndex):
@@ -129,7 +129,7 @@ def _as_dates(name: str, index: pd.Index) -> pd.DatetimeIndex | pd.PeriodIndex |
             return index
         return index.to_timestamp()
     if index.inferred_type == "period":
-        return _as_dates(name, pd.PeriodIndex(index))
+        return as_dates(name, pd.PeriodIndex(index))
     if index.inferred_type in ("date", "datetime", "datetime64"):
         return pd.DatetimeIndex([pd.Timestamp(x).tz_localize(None) for x in index])
     if index.inferred_type != "string" or index.dropna().empty:

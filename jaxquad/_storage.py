@@ -226,7 +226,7 @@ def _model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Any:
         results["is_labelled"],
         index_from_json(results["path"]),
         index_from_json(results["responses"]),
-        data.factors if results["is_labelled"] else None,
+        data.factors,
     )
     windows = len(arrays["ends"]) if is_rolling else 1
     _check_shapes(arrays, data, options, len(options.entries()) * windows)

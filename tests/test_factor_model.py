@@ -158,3 +158,11 @@ def test_contributions_in_jax_skip_incomplete_dates():
     parts = jax.jit(lambda w: jq.contributions(Q, returns, w))(jnp.asarray(portfolio))
     expected = jq.contributions(Q, np.delete(returns, 3, axis=0), portfolio)
     np.testing.assert_allclose(parts, expected, rtol=1e-4)
+
+
+def test_labelled_weights_of_unnamed_assets_are_column_numbers():
+    returns = RETURNS.to_numpy()
+    parts = jq.contributions(Q, returns, {1: 0.9, 0: 0.1})
+    np.testing.assert_allclose(
+        parts, jq.contributions(Q, returns, [0.1, 0.9, *[0] * 6])
+    )

@@ -230,3 +230,35 @@ def test_a_job_too_large_for_memory_is_refused_at_once():
     y = np.broadcast_to(1.0, (10**6, 10**7))
     with pytest.raises(MemoryError, match=r"GiB.*fewer responses"):
         jq.regress(MEDIAN, np.broadcast_to(1.0, (10**6, 1)), y, identifier=True)
+
+
+def test_rows_of_one_response_do_not_spoil_anothers_factors():
+    x, other = X.copy(), Y.copy()
+    x[0, 1], other[0] = 1e11, np.nan
+    together, alone = (
+        jq.regress(MEDIAN, x, np.c_[Y, other]),
+        jq.regress(MEDIAN, X, other),
+    )
+    np.testing.assert_allclose(together.coef[1], alone.coef)
+
+
+def test_predictions_keep_every_level_and_mind_the_labels():
+    levels = jq.regress([MEDIAN, jq.Quantile(0.9)], X, Y)
+    np.testing.assert_allclose(levels.predict(FRAME), levels.predict(X).T)
+    fit = jq.regress(MEDIAN, pd.DataFrame({"x": LINE_X[:, 0]}), LINE_Y)
+    assert list(fit.predict(pd.Series({"z": 5.0, "x": 2.0}))) == pytest.approx([3])
+    with pytest.raises(ValueError, match="no entry for x"):
+        fit.predict(pd.Series([1.0, 2.0], name="z"))
+    falling = jq.regress(
+        [jq.reflect(jq.Quantile(a)) for a in (0.5, 0.9)], LINE_X, LINE_Y
+    )
+    with pytest.raises(ValueError, match="rearrange needs"):
+        falling.predict([[0]], rearrange=True)
+
+
+@pytest.mark.parametrize("spelling", ["{}Q1", "{}/01/31", "{}01"])
+def test_ages_follow_dates_that_run_backwards(spelling):
+    labels = [spelling.format(1960 + year) for year in range(60)]
+    y = SERIES.set_axis([int(label) if label.isdigit() else label for label in labels])
+    fit = jq.regress(MEDIAN, X[::-1], y[::-1], half_life=10)
+    np.testing.assert_allclose(fit.coef, jq.regress(MEDIAN, X, Y, half_life=10).coef)

@@ -87,3 +87,10 @@ def test_levels_lead_the_index():
 def test_impossible_windows(options, message):
     with pytest.raises(ValueError, match=message):
         jq.fit_rolling(Q, FEW, FACTORS, **options)
+
+
+def test_a_gap_that_blanks_windows_is_reported():
+    gappy = FEW.copy()
+    gappy.iloc[65, 1] = np.nan
+    with pytest.warns(UserWarning, match="Durbl as NaN.*min_obs=60"):
+        jq.fit_rolling(Q, gappy, FACTORS, window=60, step=2)

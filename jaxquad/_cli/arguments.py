@@ -137,6 +137,8 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     add("--two-sided", action="store_true", help="fit both tails, for short positions")
     add("--l1", type=float, default=0.0, help="a lasso penalty on the loadings")
     add("--l2", type=float, default=0.0, help="a ridge penalty on the loadings")
+    add("--tol", type=float, help="the relative gap that counts as converged")
+    add("--max-steps", type=int, metavar="N", help="a limit on the solver's steps")
     add("--float32", action="store_true", help="solve in single precision")
     add("--plot", metavar="FILE", help="draw the loadings; needs the plot extra")
 

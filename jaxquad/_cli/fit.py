@@ -37,6 +37,8 @@ def run(arguments: argparse.Namespace) -> None:
         intercept=None if arguments.intercept == "none" else arguments.intercept,
         two_sided=arguments.two_sided,
         half_life=arguments.half_life,
+        tol=arguments.tol,
+        max_steps=arguments.max_steps,
         l1=arguments.l1,
         l2=arguments.l2,
         dtype="float32" if arguments.float32 else None,
@@ -45,10 +47,10 @@ def run(arguments: argparse.Namespace) -> None:
     table = report.table(model._layout, model._coefficients(), model, model._source[0])
     inference = model.inference(**request) if request else None
     summary = _latest(model, table) if windows else model.summary(inference)
-    if arguments.out:
-        write_csv(_with_errors(table, inference) if inference else table, arguments.out)
     if arguments.plot is not None:
         plot._write(model, arguments.plot, inference)
+    if arguments.out:
+        write_csv(_with_errors(table, inference) if inference else table, arguments.out)
     print(summary.text(most_rows=60 if arguments.out else None))
     if arguments.example:
         print("Data: Kenneth R. French Data Library, monthly returns in excess of RF.")
@@ -98,18 +100,18 @@ def _with_errors(table: Any, inference: Any) -> Any:
 
 def _read(arguments: argparse.Namespace) -> tuple[Any, Any]:
     """The returns, less any risk-free rate, and the chosen factors."""
-    returns, available = tables.read_assets(arguments), tables.read_factors(arguments)
+    available = tables.read_factors(arguments)
     source = arguments.factor_file or "the example"
     risk_free = arguments.risk_free or ("RF" if arguments.example else None)
+    beside_assets = risk_free is not None and risk_free not in available
+    returns = tables.read_assets(arguments, risk_free if beside_assets else None)
     chosen = [name for name in available if name != risk_free]
     if arguments.factors is not None:
         chosen = values.names(arguments.factors)
     factors = tables.pick(available, chosen, source)
     if risk_free is None:
         return returns, factors
-    holder = (
-        returns if risk_free in returns and risk_free not in available else available
-    )
+    holder = returns if beside_assets and risk_free in returns else available
     rate = tables.pick(holder, [risk_free], source)[risk_free]
     returns = returns.drop(columns=risk_free, errors="ignore")
     matched, rate = with_comparable_rows({"returns": returns, "factors": rate}).values()

@@ -19,13 +19,13 @@ from jaxquad._regression.summary import Summary
 def run(arguments: argparse.Namespace) -> None:
     tables.check_outputs(arguments)
     q = values.quadrangle(arguments.quadrangle)
-    portfolio = arguments.portfolio and values.portfolio(arguments.portfolio)
     returns, weights = tables.read_assets(arguments), None
     if arguments.half_life is not None:
         weights = decaying(np.arange(len(returns))[::-1], arguments.half_life)
-    if portfolio is None:
+    if arguments.portfolio is None:
         summaries = [_of_assets(q, returns, weights)]
     else:
+        portfolio = values.portfolio(arguments.portfolio, returns.columns)
         summaries = _of_portfolio(q, returns, portfolio, weights)
     if arguments.out:
         write_csv(summaries[0].table, arguments.out)

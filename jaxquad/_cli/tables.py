@@ -12,8 +12,10 @@ from jaxquad._labels import listing
 _DIALECT = ("prices", "percent", "dayfirst", "decimal")
 
 
-def read_assets(arguments: argparse.Namespace) -> Any:
+def read_assets(arguments: argparse.Namespace, also: str | None = None) -> Any:
     columns = names(arguments.columns) if arguments.columns else None
+    if columns and also and also not in columns:
+        columns.append(also)
     if arguments.example:
         return pick(read_example()[0], columns, "the example")
     dialect = {name: getattr(arguments, name) for name in (*_DIALECT, "table")}

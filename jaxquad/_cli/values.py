@@ -25,9 +25,9 @@ def families() -> dict[str, type[Quadrangle]]:
 
 
 def names(text: str) -> list[str]:
-    return [
-        name.strip() for name in next(csv.reader([text], skipinitialspace=True), [])
-    ]
+    """A list separated by commas or lines, with quotes around a name that has a comma."""
+    rows = csv.reader(text.splitlines(), skipinitialspace=True)
+    return [name.strip() for row in rows for name in row if name.strip()]
 
 
 def number(text: str, option: str) -> float:
@@ -72,7 +72,7 @@ def at_levels(text: str, levels: str) -> list[Quadrangle]:
     return chosen
 
 
-def portfolio(text: str) -> Any:
+def portfolio(text: str, assets: Any) -> Any:
     """A Series of weights, from `A=0.6,B=0.4` or from a file with two columns."""
     import pandas as pd
 
@@ -84,7 +84,11 @@ def portfolio(text: str) -> Any:
         lines = raw.decode(encoding, errors="replace").strip().splitlines() or [""]
         separator = next((mark for mark in "\t;" if mark in lines[0]), ",")
         pairs = [row for row in csv.reader(lines, delimiter=separator) if any(row)]
-        has_header = bool(pairs) and re.fullmatch(r"\D+", pairs[0][-1].strip())
+        has_header = (
+            pairs
+            and pairs[0][0].strip() not in assets
+            and re.fullmatch(r"\D+", pairs[0][-1].strip())
+        )
         pairs = pairs[1:] if has_header else pairs
     if not pairs or any(len(pair) != 2 for pair in pairs):
         raise ValueError(

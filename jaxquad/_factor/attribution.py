@@ -101,9 +101,20 @@ def _scenarios(q: Quadrangle, returns: Any, portfolio: Any, weights: Any) -> _Sc
     positions = match_one(portfolio, axes[1], values.shape[1])
     held = (positions != 0)[None, :]
     complete = ~(xp.isnan(values) & held).any(axis=1)
+    weights = (
+        np.ones(len(values))
+        if weights is None
+        else boundary.as_array(weights, "weights")
+    )
+    if weights.shape != complete.shape:
+        raise ValueError(
+            f"weights must have shape {complete.shape}, not {weights.shape}"
+        )
+    complete &= weights != 0
     if not in_jax:
-        if (np.isinf(values) & held).any():
-            where = place(np.isinf(values) & held, axes)
+        infinite = np.isinf(values) & held & complete[:, None]
+        if infinite.any():
+            where = place(infinite, axes)
             raise ValueError(f"returns has an infinite value at {where}")
         if not complete.any():
             raise ValueError(
@@ -113,10 +124,7 @@ def _scenarios(q: Quadrangle, returns: Any, portfolio: Any, weights: Any) -> _Sc
     known = complete[:, None] & (held | xp.isfinite(values))
     losses = -xp.where(known, values, 0) * positions[None, :]
     identifier = q.identifier(losses.sum(axis=1), weights, where=complete)
-    p = xp.where(
-        complete, 1 if weights is None else boundary.as_array(weights, "weights"), 0
-    )
-    p = p.astype(identifier.dtype)
+    p = xp.where(complete, weights, 0).astype(identifier.dtype)
     return _Scenarios(
         losses, p / p.sum(), identifier, axes[0] is not None and not in_jax
     )

@@ -18,20 +18,9 @@ class Portfolios(NamedTuple):
 def match(portfolio: Any, assets: Any, count: int) -> Portfolios:
     """One portfolio or a row for each. Assets that a labelled one omits are not held."""
     labels = None
-    if isinstance(portfolio, Mapping):
-        import pandas as pd
-
-        portfolio = pd.Series(portfolio)
-    if boundary.is_labelled(portfolio):
-        names = portfolio.axes[-1]
+    if isinstance(portfolio, Mapping) or boundary.is_labelled(portfolio):
+        portfolio = _by_asset(portfolio, assets, count)
         labels = portfolio.index if portfolio.ndim == 2 else None
-        require_unique(names, "portfolio")
-        if assets is not None:
-            unknown = names.difference(assets, sort=False)
-            if len(unknown):
-                raise ValueError(f"portfolio holds unknown assets: {listing(unknown)}")
-            axis = "columns" if portfolio.ndim == 2 else "index"
-            portfolio = portfolio.reindex(**{axis: assets}, fill_value=0.0)
     positions = boundary.as_array(portfolio, "portfolio")
     if positions.ndim not in (1, 2) or positions.shape[-1] != count:
         raise ValueError(
@@ -47,6 +36,20 @@ def match(portfolio: Any, assets: Any, count: int) -> Portfolios:
             )
         rows = rows.astype(np.float64)
     return Portfolios(rows, labels, positions.ndim == 1)
+
+
+def _by_asset(portfolio: Any, assets: Any, count: int) -> Any:
+    """Assets without names are known by their column numbers."""
+    import pandas as pd
+
+    portfolio = pd.Series(portfolio) if isinstance(portfolio, Mapping) else portfolio
+    assets = pd.RangeIndex(count) if assets is None else assets
+    require_unique(assets, "the header of returns")
+    require_unique(portfolio.axes[-1], "portfolio")
+    unknown = portfolio.axes[-1].difference(assets, sort=False)
+    if len(unknown):
+        raise ValueError(f"portfolio holds unknown assets: {listing(unknown)}")
+    return portfolio.reindex(assets, axis=portfolio.ndim - 1, fill_value=0.0)
 
 
 def match_one(portfolio: Any, assets: Any, count: int) -> Any:

@@ -10,11 +10,12 @@ import numpy as np
 from jaxquad import _boundary as boundary
 from jaxquad._factor.backtest import backtest
 from jaxquad._factor.fit import gather_returns, intercept_mode
+from jaxquad._labels import listing
 from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._regression import fitting, windows
 from jaxquad._regression.inputs import Data, in_time_order
 from jaxquad._regression.layout import Layout, product
-from jaxquad._regression.options import Options
+from jaxquad._regression.options import Estimates, Options
 from jaxquad._regression.result import coefficients, reported
 from jaxquad._regression.status import Status
 
@@ -142,12 +143,7 @@ def fit_rolling(
         lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), result
     )
 
-    # Before its listing an asset has too few rows as a matter of course.
-    short = result.status == Status.TOO_FEW_ROWS
-    routine = short & ~short.all(axis=0)
-    fitting.report_trouble(
-        result._replace(status=np.where(routine, 0, result.status)), data
-    )
+    _report_trouble(result, data, plan)
 
     dates = data.rows[plan.ends].to_flat_index().rename("date")
     path = product(options.path_labels(), dates) if options.is_path else dates
@@ -160,3 +156,22 @@ def fit_rolling(
         plan.ends,
     )
     return RollingFactorModel(*fields)
+
+
+def _report_trouble(result: Estimates, data: Data, plan: windows.Windows) -> None:
+    short = result.status == Status.TOO_FEW_ROWS
+    advice = (
+        f"a window needs min_obs={plan.min_obs} rows, and more than there are factors"
+    )
+    if short.all():
+        raise ValueError(f"no asset has enough rows in any window: {advice}")
+    # Before its listing and after it, an asset has too few rows as a matter of course.
+    fitted = ~short[: len(plan.ends)]
+    listed = np.maximum.accumulate(fitted) & np.maximum.accumulate(fitted[::-1])[::-1]
+    missed = (listed & ~fitted).any(axis=0) | ~fitted.any(axis=0)
+    if missed.any():
+        names = listing(data.responses[missed])
+        fitting.warn(f"too few rows leave windows of {names} as NaN: {advice}")
+    fitting.report_trouble(
+        result._replace(status=np.where(short, 0, result.status)), data
+    )

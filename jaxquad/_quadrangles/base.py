@@ -139,6 +139,10 @@ class Quadrangle(eqx.Module):
         """A neighbour whose risk has a continuous gradient."""
         raise ValueError(f"{self} cannot be smoothed: its kinks are unknown")
 
+    def _level(self) -> Parameter | None:
+        """The level with which the statistic rises, if there is one."""
+        return None
+
     def _statistic_name(self) -> str:
         return f"statistic of {self}"
 

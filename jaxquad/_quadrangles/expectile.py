@@ -40,6 +40,9 @@ class Expectile(Projected):
         # The small factors first: a square may overflow where its share does not.
         return jnp.sum(p * jnp.where(x > 0, self.q, 1 - self.q) * x * x)
 
+    def _level(self) -> Parameter:
+        return self.q
+
     def _statistic_name(self) -> str:
         return f"{100 * self.q:.10g}% expectile"
 

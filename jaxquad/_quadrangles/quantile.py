@@ -47,6 +47,9 @@ class Quantile(Quadrangle):
     def _upper_statistic(self, x: Array, p: Array) -> Array:
         return upper_quantile(x, p, 1 - self.alpha)
 
+    def _level(self) -> Parameter:
+        return self.alpha
+
     def _statistic_name(self) -> str:
         return f"{100 * self.alpha:.10g}% quantile"
 

@@ -49,6 +49,9 @@ class _Smoothed(Quadrangle):
     def _interval(self, x: Array, p: Array) -> tuple[Array, Array]:
         return self._rounded()._interval(x, p)
 
+    def _level(self) -> Parameter:
+        return self.q._level()
+
     def _statistic_name(self) -> str:
         return f"smoothed {self.q._statistic_name()}"
 

@@ -50,6 +50,9 @@ class Superquantile(Quadrangle):
     def _statistic(self, x: Array, p: Array) -> Array:
         return tail_mean(x, p, 1 - self.alpha)
 
+    def _level(self) -> Parameter:
+        return self.alpha
+
     def _statistic_name(self) -> str:
         return f"{100 * self.alpha:.10g}% CVaR"
 

@@ -66,7 +66,7 @@ class FirstOrder(Solver):
         point, steps = self._descend(problem, request)
         limit = CuttingPlanes()._step_limit(len(point))
         proof = request._replace(
-            point=point, max_steps=jnp.where(request.max_steps < 0, -1, limit)
+            point=point, max_steps=jnp.where(request.is_wanted, limit, 0)
         )
         found = cutting_planes.search(problem, proof, request.tol / 10)
         return cutting_planes.conclude(problem, found, point, steps, request.tol)

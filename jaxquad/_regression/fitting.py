@@ -13,10 +13,11 @@ import numpy as np
 from jaxquad import _boundary as boundary
 from jaxquad._labels import listing
 from jaxquad._regression import host, traced
+from jaxquad._regression.design import Design
 from jaxquad._regression.inputs import Data, check_values
 from jaxquad._regression.options import Estimates, Options, estimates
 from jaxquad._regression.resources import require_memory
-from jaxquad._regression.stages import Task
+from jaxquad._regression.stages import Progress, Task
 from jaxquad._regression.status import EXPLANATIONS, Status
 
 
@@ -32,11 +33,8 @@ def host_tasks(options: Options, is_complete: bool) -> list[Task]:
 
 def fit_on_host(data: Data, options: Options, start: np.ndarray | None) -> Estimates:
     """Estimates with two leading axes: the path, then the responses."""
-    (rows, count), columns, dtype = (
-        data.y.shape,
-        data.x.shape[1] + 1,
-        options.host_dtype,
-    )
+    rows, count = data.y.shape
+    columns, dtype = data.x.shape[1] + 1, options.host_dtype
     fits = len(options.entries()) * count
     require_memory(rows, columns, fits, dtype, options.identifier)
     row_weights, is_complete = check_values(data)
@@ -56,8 +54,34 @@ def fit_on_host(data: Data, options: Options, start: np.ndarray | None) -> Estim
                 return design, data.responses_at(numbers), data.weights_of(numbers)
 
             progress = host.solve(task, host.Batch(load, rows), begin, tick)
+            _refit_alone(task, data, designs[plain], progress)
             results.append(estimates(progress, task, options.intercept))
     return jax.tree.map(lambda *parts: np.stack(parts), *results)
+
+
+def _refit_alone(task: Task, data: Data, design: Design, progress: Progress) -> None:
+    """Refit, on a design of its own, each response that lost a factor of the shared one.
+
+    Rows that it does not use may have swamped the factor's variation on those it does.
+    """
+    shared = np.diagonal(np.asarray(design.transform))[1:] != 0
+    doubtful = np.flatnonzero((progress.redundant & shared).any(axis=1))
+    if not len(doubtful):
+        return
+
+    def load(numbers: np.ndarray) -> Any:
+        y = data.responses_at(doubtful[numbers])
+        weights = np.broadcast_to(data.weights_of(doubtful[numbers]), y.shape)
+        return (
+            np.broadcast_to(data.x.astype(np.float64), (len(y), *data.x.shape)),
+            y,
+            weights,
+        )
+
+    cold = np.full_like(progress.coefficients[doubtful], np.nan)
+    again = host.solve(task, host.Batch(load, len(data.y)), cold, lambda count: None)
+    for whole, part in zip(*map(jax.tree.leaves, (progress, again)), strict=True):
+        whole[doubtful] = part
 
 
 def fit_in_jax(data: Data, options: Options, start: Any) -> Estimates:

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -40,7 +41,8 @@ class Batch(NamedTuple):
 
 def shared_design(x: np.ndarray, weights: np.ndarray, task: Task, dtype: Any) -> Design:
     with on_host():
-        x, weights = x.astype(np.float64, copy=False), weights.astype(np.float64)
+        # Weights that suit the responses together may leave one of them no variation.
+        x, weights = x.astype(np.float64, copy=False), (weights > 0).astype(np.float64)
         design = standardise(x, weights, task.has_intercept, task.penalty is None)
         return design if dtype == np.float64 else cast(design, dtype)
 
@@ -132,8 +134,10 @@ def _advance(
         return advance(solver, attempt, task, factors, y, weights, before)
 
     def alone(x: Array, *response: Any) -> Progress:
+        y, weights, _ = response
+        weights = jnp.where(jnp.isnan(y), 0, weights)
         design = standardise(
-            x, response[1], task.has_intercept, task.penalty is None, vmapped=True
+            x, weights, task.has_intercept, task.penalty is None, vmapped=True
         )
         design = design._replace(basis=design.basis._replace(products=None))
         chunk = jax.tree.map(lambda array: array[None], response)

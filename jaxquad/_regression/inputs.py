@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxquad import _boundary as boundary
+from jaxquad._dates import as_dates
 from jaxquad._labels import (
     aligned,
     check_weights,
@@ -128,10 +129,14 @@ def _ages(rows: Any, count: int) -> np.ndarray:
 
 def in_time_order(rows: Any) -> np.ndarray:
     """Positions from the oldest row to the newest; undated rows keep their order."""
-    dated = rows.inferred_type in ("datetime64", "datetime", "date", "period") or (
-        rows.inferred_type == "string" and rows.str.match(r"\d{4}-\d\d").all()
-    )
-    return rows.argsort(kind="stable") if dated else np.arange(len(rows))
+    dates = as_dates("the index", rows)
+    if dates is not None:
+        return dates.argsort(kind="stable")
+    # Labels such as 202003 or 2020/03/31 that count down are dates, newest first.
+    kind = rows.inferred_type
+    counts = kind == "integer" or (kind == "string" and rows.str.match(r"\d{4}").all())
+    backwards = counts and rows.is_monotonic_decreasing and rows.is_unique
+    return np.arange(len(rows))[:: -1 if backwards else 1]
 
 
 def _column_labels(value: Any, name: str) -> Any:

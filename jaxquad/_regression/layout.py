@@ -29,9 +29,7 @@ class Layout:
 
     is_path: bool
     is_single: bool
-    ranks: tuple[int, ...] | None = (
-        None  # of the levels along the path, if it has levels
-    )
+    ranks: tuple[int, ...] | None = None  # of the levels, if the path has levels
     is_labelled: bool = False
     path: Any = None
     responses: Any = None
@@ -65,7 +63,15 @@ class Layout:
         )
 
     def _index(self, array: Any) -> Any:
-        return self.path if self.is_single else self.table_index(*array.shape[:2])
+        import pandas as pd
+
+        if not self.is_single:
+            return self.table_index(*array.shape[:2])
+        return (
+            pd.RangeIndex(len(array))
+            if self.is_path and self.path is None
+            else self.path
+        )
 
     def numbers(self, array: Any) -> Any:
         """One number for each fit."""
@@ -106,8 +112,12 @@ class Layout:
     def matrix(self, x: Any, name: str, size: int) -> Any:
         """New values of the factors, matched to the fitted ones by name."""
         if boundary.is_labelled(x):
-            one_row = x.ndim == 1 and size > 1
-            x = x.to_frame().T if one_row else x
+            if x.ndim == 1:
+                known = self.factors is not None and self.factors.isin(x.index).any()
+                if known or size > 1:
+                    x = x.to_frame().T
+                elif x.name is not None:
+                    x = x.to_frame()
             x = x if x.ndim == 1 else aligned(x, self.factors, name, axis=1)
         rows = x.index if boundary.is_labelled(x) else None
         x = boundary.as_array(x, name)

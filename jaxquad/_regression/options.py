@@ -146,9 +146,14 @@ class Options:
 
     def level_ranks(self) -> tuple[int, ...] | None:
         """The rank of each level, if the path is one family at several levels."""
-        quadrangles = self._axes().get("q")
-        found = quadrangles and _differing_parameter(quadrangles)
-        return tuple(np.argsort(np.argsort(found[1])).tolist()) if found else None
+        quadrangles = self._axes().get("q", [])
+        levels = [q._level() for q in quadrangles]
+        if not levels or any(level is None for level in levels):
+            return None
+        differing = _differing_parameter(quadrangles)
+        if differing is None or differing[1] != levels:
+            return None
+        return tuple(np.argsort(np.argsort(levels)).tolist())
 
     def tasks(self, dtype: Any, **switches: Any) -> list[Task]:
         loose = self.solver is not None or np.dtype(dtype) == np.float32
@@ -222,6 +227,6 @@ def estimates(progress: Progress, task: Task, mode: str | None) -> Estimates:
         progress.status,
         progress.steps,
         progress.n_obs,
-        progress.redundant,
+        progress.redundant & (task.penalty is None),  # A penalty settles what to do.
         progress.identifier,
     )

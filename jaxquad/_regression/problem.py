@@ -98,6 +98,7 @@ class Units(NamedTuple):
     from_user: Array
     means: Array
     y_size: Array
+    is_solved: Array  # whether the origin leaves no residual at all
 
     def coefficients(self, point: Array) -> Array:
         centred = self.origin + times(self.to_user, point)
@@ -127,9 +128,8 @@ def pose(
     y_size = spread(y, p)
 
     gram = design.basis.gram(p)
-    negligible = max(1e-12, 64 * float(jnp.finfo(y.dtype).eps)) * jnp.max(
-        jnp.diag(gram)
-    )
+    resolution = max(1e-12, 64 * float(jnp.finfo(y.dtype).eps))
+    negligible = resolution * jnp.maximum(jnp.diag(gram), 1)
     if penalty is None:
         transform = whitener(gram, negligible)
         inverse = dot(transform.T, gram)
@@ -140,6 +140,7 @@ def pose(
     kept = jnp.diag(transform) != 0
     y = jnp.where(p > 0, y - dot(design.basis.matrix, start), 0)
     scale = y_size * jnp.sqrt(mean((y / y_size) ** 2, p))
+    is_solved = scale == 0
     scale = jnp.where(scale > 0, scale, 1)
 
     to_user = design.transform
@@ -151,6 +152,7 @@ def pose(
         dot(inverse, design.coordinates) / scale,
         design.means,
         y_size,
+        is_solved,
     )
     if penalty is not None:
         per_unit = jnp.diag(units.to_user).at[0].set(0) / scale

@@ -109,7 +109,7 @@ def layout_of(data: Data, options: Options, in_jax: bool) -> Layout:
     is_path = options.is_path
     ranks = options.level_ranks() if is_path else None
     if in_jax or not data.is_labelled:
-        return Layout(is_path, data.is_single, ranks)
+        return Layout(is_path, data.is_single, ranks, factors=data.factors)
     path = options.path_labels() if is_path else None
     return Layout(
         is_path, data.is_single, ranks, True, path, data.responses, data.factors
@@ -170,9 +170,10 @@ def predicted(
         xp, values = np, coefficients[..., 1:] @ x.T
     values = values + coefficients[..., :1]
     if rearrange:
-        if layout.ranks is None:
+        if layout.ranks is None or values.ndim != 3:
             raise ValueError(
-                "rearrange needs a fit of a list of quadrangles that differ only in their level"
+                "rearrange needs one fit of a list of quantiles, expectiles or the like "
+                "that differ only in their level"
             )
         ordered = sign * xp.sort(sign * values, axis=0)[np.array(layout.ranks)]
         values = xp.where(xp.isnan(values).any(axis=0, keepdims=True), xp.nan, ordered)

@@ -16,6 +16,7 @@ class Request(NamedTuple):
     bound: Array  # what is proven already
     max_steps: Array
     tol: Array
+    is_wanted: Array  # if not, `max_steps` is 0 too, and no time should be spent
     attempt: Array  # counted from 0
 
 

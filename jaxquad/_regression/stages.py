@@ -167,12 +167,15 @@ def _advance(
     # A start far worse than least squares, or NaN, is no start.
     point = units.point(before.coefficients)
     is_warm = jnp.linalg.norm(point[1:]) + 1e-3 * jnp.abs(point[0]) < 10
+    is_warm &= ~units.is_solved
+    works = (before.status == PENDING) & ~refused & ~units.is_solved
     request = Request(
         jnp.where(is_warm, point, 0),
         is_warm,
         before.bound / problem.scale,
-        jnp.where((before.status == PENDING) & ~refused, limit, -1).astype(jnp.int32),
+        jnp.where(works, limit, 0).astype(jnp.int32),
         task.tol,
+        works,
         attempt,
     )
     answer = solver._solve(problem, request)
@@ -238,7 +241,7 @@ def _record(
         gap=gap,
         status=jnp.where(converged, Status.CONVERGED, PENDING),
         steps=before.steps + answer.steps,
-        redundant=~problem.kept[1:] & (task.penalty is None),
+        redundant=~problem.kept[1:],
         identifier=identifier,
         cloud=cloud,
     )

@@ -94,9 +94,8 @@ def _solve_here(
     """Rows of `y` are responses. A chunk skips the solvers that it does not need."""
     count, rows = y.shape
     present = ~jnp.isnan(y) & (jnp.atleast_2d(weights) > 0)
-    row_weights = jnp.where(present.any(axis=0), weights if weights.ndim == 1 else 1, 0)
     design = standardise(
-        *lax.stop_gradient((x, row_weights.astype(x.dtype))),
+        *lax.stop_gradient((x, present.any(axis=0).astype(x.dtype))),
         task.has_intercept,
         task.penalty is None,
     )
