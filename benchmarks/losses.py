@@ -28,12 +28,14 @@ def _against_sorting(job, target, count, dtype, weighted=False, inner_steps=1):
     weights = jnp.asarray(rng.uniform(0.5, 1.5, count), dtype) if weighted else None
 
     def compiled(risk):
-        def step(x, _):
-            value, gradient = jax.value_and_grad(risk)(x, weights)
-            return x - 1e-6 * gradient, value
+        def steps(x, weights):
+            def step(x, _):
+                value, gradient = jax.value_and_grad(risk)(x, weights)
+                return x - 1e-6 * gradient, value
 
-        run = jax.jit(lambda x: jax.lax.scan(step, x, length=inner_steps))
-        return lambda: jax.block_until_ready(run(x))
+            return jax.lax.scan(step, x, length=inner_steps)
+
+        return _blocking(jax.jit(steps), (x, weights))
 
     works = [compiled(risk) for risk in (jq.Quantile(ALPHA).risk, _cvar_by_sorting)]
     np.testing.assert_allclose(works[0]()[1], works[1]()[1], rtol=1e-4)

@@ -44,10 +44,11 @@ name <- names(which.min(sapply(methods, function(method) {
   tryCatch(seconds(loop(method, trial)), error = function(error) Inf)
 })))
 everything <- seq_len(sizes[3])
+fits <- NULL
 times <- replicate(as.integer(arguments[7]), {
-  seconds(coefficients <<- loop(methods[[name]], everything))
+  seconds(fits <<- loop(methods[[name]], everything))
 })
 forked <- function(...) parallel::mclapply(..., mc.cores = parallel::detectCores())
 all_cores <- if (mode == "cores") seconds(loop(methods[[name]], everything, forked)) else NaN
-writeBin(as.numeric(unlist(coefficients)), file.path(arguments[1], "coefficients"))
+writeBin(as.numeric(unlist(fits)), file.path(arguments[1], "coefficients"))
 cat(name, median(times), all_cores, "\n")
