@@ -63,6 +63,22 @@ def cast(tree: Tree, dtype: Any) -> Tree:
     )
 
 
+def frozen(tree: Tree) -> Tree:
+    """Stop the derivatives of every array in `tree`."""
+    return jax.tree.map(
+        lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree
+    )
+
+
+def for_device(array: np.ndarray, dtype: Any) -> np.ndarray:
+    """A copy on a boundary of 64 bytes, which a CPU device uses without another."""
+    size = array.size * np.dtype(dtype).itemsize
+    memory = np.empty(size + 64, np.uint8)
+    copy = memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(array.shape)
+    copy[...] = array
+    return copy
+
+
 def as_numbers(value: Any, name: str) -> np.ndarray:
     """Host data as floats, with NaN for missing values. Floats are not copied."""
     if is_labelled(value):

@@ -159,10 +159,10 @@ def test_a_warm_start_matches_by_label_and_saves_steps(q):
 def test_new_levels_and_counts_of_assets_compile_nothing():
     y = np.random.default_rng(0).normal(size=(60, 517))
     jq.regress(jq.Quantile(0.9), X, y[:, :480])
-    compiled = host._advance._cached._cache_size()
+    compiled = sum(program._cached._cache_size() for program in host._PROGRAMS)
     jq.regress(jq.Quantile(0.8), X, y[:, :503], tol=1e-9, max_steps=500)
     fit = jq.regress(jq.Quantile(0.7), X, y)
-    assert host._advance._cached._cache_size() == compiled
+    assert sum(program._cached._cache_size() for program in host._PROGRAMS) == compiled
     assert fit.converged.all()
 
 

@@ -32,6 +32,8 @@ def test_float32_under_jit_and_vmap_over_the_level():
 DIFFERENTIATED = {
     "vertex": (jq.Quantile, 0.77, {}),
     "smooth, then minimax": (jq.EVaR, 0.85, {"intercept": "risk_acceptable"}),
+    "a fixed temperature": (jq.Huber, 0.7, {}),
+    "a reflected divergence": (lambda beta: jq.reflect(jq.KL(beta)), 0.3, {}),
     "several terms": (jq.TotalVariation, 0.43, {}),
     "planes": (jq.Superquantile, 0.61, {"intercept": "unbiased"}),
     "elastic net at a vertex": (jq.Quantile, 0.77, {"l1": 0.7, "l2": 0.3}),
@@ -94,6 +96,16 @@ def test_forward_mode_and_second_derivatives_of_least_squares(x64):
         return jax.jit(lambda t: jax.jvp(jax.jacfwd(along), (t,), (1.0,)))(0.0)
 
     np.testing.assert_allclose(derivatives(ours), derivatives(closed_form), rtol=1e-8)
+
+
+@each([jq.Mean(), jq.AsymmetricLp(2, 1, 1.5), jq.EVaR(0.8), jq.Quantile(0.7)])
+def test_a_constant_response_spreads_no_nan_to_the_gradient(q):
+    def total(x, y):
+        fit = jq.regress(q, x, y)
+        return jnp.sum(fit.coef) + jnp.sum(fit.intercept + fit.objective)
+
+    gradients = jax.grad(total, (0, 1))(X, np.c_[Y, np.full(60, 2.0)])
+    assert all(np.isfinite(gradient).all() for gradient in gradients)
 
 
 def assert_lowers(function, q):

@@ -68,9 +68,9 @@ class Ball(eqx.Module):
         return jnp.where(flat, lower, upper), upper
 
     def perspective(self) -> Perspective:
-        cheap = self._cheap_conjugate if self._is_exponential else None
+        tilt = self.tilt if self._is_exponential else None
         return Perspective(
-            self._loss, self._conjugate, self._start, self.beta, cheap_conjugate=cheap
+            self._loss, self._conjugate, self._start, self.beta, tilt=tilt
         )
 
     @property
@@ -188,44 +188,13 @@ class Ball(eqx.Module):
         )
         return phi + self.tilt * slope
 
-    def _cheap_conjugate(self, v: Array, change: Array) -> Array:
-        # ln(1 + change) <= change spares a logarithm, which costs as much as a step.
-        density = jnp.exp(v - self.tilt) * (1 + change)
-        cost = density * (v - self.tilt + change) + (self.tilt - 1) * (density - 1)
-        return jnp.where(change >= -1, cost, jnp.inf)
-
     def _start(self, x: Array, p: Array, shift: bool) -> tuple[Array, Array]:
         if not shift:
             worst = self._worst_measure(x, p)
             return worst.shift, worst.price
         top = jnp.max(x)
-        if self._is_exponential:
-            t, log_total = _rough_temperature(x, p, self.beta)
-            return top + t * (log_total - self.tilt), t
         worst = self._worst_distribution(x - top, p)
         return top + worst.shift - self.tilt * worst.price, worst.price
-
-
-def _rough_temperature(x: Array, p: Array, beta: Array) -> tuple[Array, Array]:
-    """Nearly the t of a centred sample's tilt, and ln E[exp((X - max X) / t)]."""
-    top = jnp.max(x)
-    # The t of a normal sample, or of one whose worst outcome stands alone.
-    normal = jnp.sqrt(mean(x * x, p) / (2 * beta))
-    t = jnp.maximum(normal, top / jnp.log(3 + beta / (2 * jnp.sum(p * p))))
-
-    def refine(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        z = (x - top) / state[0]
-        masses = p * jnp.exp(z)
-        total = jnp.sum(masses)
-        first, second = jnp.sum(masses * z) / total, jnp.sum(masses * z * z) / total
-        divergence, variance = first - jnp.log(total), second - first**2
-        # Newton's step on the root of the divergence, which is nearly linear in 1 / t.
-        change = 2 * (jnp.sqrt(beta * divergence) - divergence) / variance
-        change = jnp.clip(jnp.nan_to_num(change), -0.5, 0.5)
-        log_total = jnp.log(total) + change * (first + change * variance / 2)
-        return state[0] / (1 + change), log_total
-
-    return lax.fori_loop(0, 3, refine, (t, 0 * t))
 
 
 def _mass(event: Array, p: Array) -> Array:

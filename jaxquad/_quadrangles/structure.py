@@ -60,9 +60,8 @@ class Perspective(eqx.Module):
     budget: Parameter = 0.0
     temperature: Parameter | None = None
     factor: Parameter = 1.0
-    # An upper bound, tight to second order, on the conjugate at the slope of the loss
-    # that is linearised from v by a change. It takes v and the change.
-    cheap_conjugate: Callable[[Array, Array], Array] | None = None
+    # If given, t is free and the loss is exp(v - tilt) - (1 - tilt) - v.
+    tilt: int | None = eqx.field(static=True, default=None)
     sign: int = eqx.field(static=True, default=1)
 
     def scaled(self, factor: Parameter) -> "Perspective":

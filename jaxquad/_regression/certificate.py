@@ -117,10 +117,10 @@ def _projection(problem: Problem, moments: Array) -> Array:
 
 
 def certify_perspective(
-    problem: Problem, form: Perspective, point: Array, slope: Array, cost: Array
+    problem: Problem, form: Perspective, point: Array, slope: Array
 ) -> Certificate:
-    """From a slope of `form.loss` for each row, and at least the conjugate's value there."""
-    spent = mean(jnp.where(problem.p > 0, cost, 0), problem.p)
+    """From a slope of `form.loss` for each row."""
+    spent = mean(jnp.where(problem.p > 0, form.conjugate(slope), 0), problem.p)
     # The conjugate is convex and zero at zero, so it shrinks at least as G does.
     if form.temperature is None:
         shrink, price = form.budget / jnp.maximum(spent, form.budget), 0.0

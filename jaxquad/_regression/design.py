@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxquad._numerics.blocks import rewritten, summaries
 from jaxquad._numerics.linalg import dot, times
 from jaxquad._numerics.samples import binary_unit
 
@@ -29,7 +29,9 @@ class Columns(NamedTuple):
 
     def gram(self, weights: Array) -> Array:
         if self.products is None:
-            return dot(self.matrix.T, self.matrix * weights[:, None])
+            return summaries(
+                lambda rows, w: dot(rows.T, rows * w[:, None]), self.matrix, weights
+            ).sum(axis=0)
         size = self.matrix.shape[1]
         left, right = np.triu_indices(size)
         position = np.empty((size, size), np.int32)
@@ -53,7 +55,6 @@ class Design(NamedTuple):
     infinite: Array
 
 
-@eqx.filter_jit
 def standardise(
     x: Any, weights: Any, intercept: bool, whiten: bool, *, vmapped: bool = False
 ) -> Design:
@@ -64,32 +65,40 @@ def standardise(
     p /= binary_unit(p)
     p /= jnp.where(used.any(), jnp.sum(p), 1)
 
-    x = jnp.where(used[:, None], x, 0)
-    means = dot(p, x) * intercept
-    first = (used & intercept).astype(x.dtype)[:, None]
-    centred = jnp.concatenate([first, x - first * means[None, :]], axis=1)
-    means = jnp.concatenate([jnp.zeros(1, x.dtype), means])
+    def centred(x: Array, p: Array, means: Array) -> Array:
+        first = jnp.full((len(x), 1), intercept, x.dtype)
+        return jnp.where(p[:, None] > 0, jnp.hstack([first, x]) - means[None, :], 0)
 
-    largest = jnp.max(jnp.abs(centred), axis=0)
-    largest = jnp.where(largest > 0, largest, 1)
-    weighted = jnp.sqrt(p)[:, None] * (centred / largest[None, :])
+    zeros = jnp.zeros(x.shape[1] + 1, x.dtype)
+    sums = summaries(lambda x, p: dot(p, centred(x, p, zeros)), x, p)
+    means = sums.sum(axis=0).at[0].set(0) * intercept
+    extremes = summaries(lambda x, p: jnp.abs(centred(x, p, means)).max(axis=0), x, p)
+    largest = jnp.where(extremes.max(axis=0) > 0, extremes.max(axis=0), 1)
+
+    def shortened(x: Array, p: Array) -> Array:
+        weighted = jnp.sqrt(p)[:, None] * (centred(x, p, means) / largest[None, :])
+        # QR keeps the columns' products. Batched, from several threads, it can deadlock.
+        return jnp.linalg.qr(weighted, mode="r") if is_tall else weighted
+
+    is_tall = x.size > 2**18 and not vmapped
+    weighted = summaries(shortened, x, p).reshape(-1, len(means))
     sizes = largest * jnp.linalg.norm(weighted, axis=0)
     rounding = 4 * jnp.finfo(x.dtype).eps * (sizes + jnp.abs(means))
     if whiten:
-        # QR shortens tall columns. Batched, from several threads, it can deadlock.
-        if x.size > 2**18 and not vmapped:
-            weighted = jnp.linalg.qr(weighted, mode="r")
         transform, coordinates = _orthonormalise(weighted, rounding / largest)
         transform /= largest[:, None]
         coordinates *= largest[None, :]
-        basis = dot(centred, transform)
     else:
         inverse = jnp.where(sizes > rounding, 1 / sizes, 0)
         transform, coordinates = jnp.diag(inverse), jnp.diag(sizes)
-        basis = centred * inverse[None, :]
-    # Exactly the first column, whatever the transform has rounded.
-    basis = basis.at[:, :1].set(first)
+    # The first column stays exactly as it is, whatever has been rounded.
     transform = transform.at[0, 0].set(float(intercept))
+
+    def in_basis(x: Array, p: Array) -> Array:
+        rows = centred(x, p, means)
+        return dot(rows, transform) if whiten else rows * jnp.diag(transform)[None, :]
+
+    basis = rewritten(in_basis, x, p, len(means))
     return Design(
         Columns.of(basis), transform, coordinates, means, sizes, missing, infinite
     )

@@ -19,11 +19,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxquad._boundary import cast, on_host
+from jaxquad._boundary import cast, for_device, on_host
 from jaxquad._regression.design import Design, standardise
 from jaxquad._regression.resources import chunk_size, workers
 from jaxquad._regression.solver import Solver
 from jaxquad._regression.stages import PENDING, Progress, Task, advance
+
+_FEW = 8
+
+
+def _jit_quickly(function: Callable[..., Any]) -> Any:
+    """With XLA's older CPU code generator, which takes half the time, while JAX has it."""
+    older = {"xla_cpu_use_fusion_emitters": False}
+    options = older if jax.__version_info__ < (0, 11) else {}
+    return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
+
+
+_standardise = _jit_quickly(standardise)
 
 
 class Batch(NamedTuple):
@@ -42,16 +54,21 @@ class Batch(NamedTuple):
 def shared_design(x: np.ndarray, weights: np.ndarray, task: Task, dtype: Any) -> Design:
     with on_host():
         # Weights that suit the responses together may leave one of them no variation.
-        x, weights = x.astype(np.float64, copy=False), (weights > 0).astype(np.float64)
-        design = standardise(x, weights, task.has_intercept, task.penalty is None)
+        x, weights = for_device(x, np.float64), (weights > 0).astype(np.float64)
+        design = _standardise(x, weights, task.has_intercept, task.penalty is None)
         return design if dtype == np.float64 else cast(design, dtype)
 
 
 def solve(
-    task: Task, batch: Batch, start: np.ndarray, tick: Callable[[int], Any]
+    task: Task,
+    batch: Batch,
+    start: np.ndarray,
+    tick: Callable[[int], Any],
+    temperature: Any = 0,
 ) -> Progress:
     """Fit from the rows of `start`, NaN for a cold start; `tick` counts finished fits."""
     progress = Progress.start(task, start.copy(), batch.rows, np)
+    progress.temperature[:] = temperature
     devices = workers()
     idle: queue.SimpleQueue[jax.Device] = queue.SimpleQueue()
     for device in devices:
@@ -88,12 +105,11 @@ def solve(
             size = chunk_size(solver, batch.rows, together, devices[0].platform)
             if batch.sharing:
                 size = math.ceil(together / math.ceil(together / size))
-            first, *others = _chunks(pending, size, together)
-            # The first chunk goes alone, or every thread would compile the same code.
-            tick(pool.submit(run, solver, attempt, first, size).result())
-            for future in [
-                pool.submit(run, solver, attempt, chunk, size) for chunk in others
-            ]:
+                # Stragglers of different designs cannot fill a chunk together.
+                if np.bincount(pending // together).max() <= _FEW:
+                    size = min(size, _FEW)
+            chunks = _chunks(pending, size, together)
+            for future in [pool.submit(run, solver, attempt, c, size) for c in chunks]:
                 tick(future.result())
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
@@ -120,8 +136,7 @@ def _chunks(numbers: np.ndarray, size: int, sharing: int) -> list[np.ndarray]:
     return [group[i : i + size] for group in groups for i in range(0, len(group), size)]
 
 
-@eqx.filter_jit
-def _advance(
+def _advance_chunk(
     solver: Solver,
     attempt: Any,
     task: Task,
@@ -145,6 +160,13 @@ def _advance(
         return jax.tree.map(lambda array: array[0], after)
 
     return jax.vmap(alone)(factors, y, weights, before)
+
+
+_PROGRAMS = _jit_quickly(_advance_chunk), eqx.filter_jit(_advance_chunk)
+
+
+def _advance(solver: Solver, *arguments: Any) -> Progress:
+    return _PROGRAMS[solver.is_transcendental](solver, *arguments)
 
 
 @contextlib.contextmanager

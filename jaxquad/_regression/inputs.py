@@ -47,9 +47,13 @@ class Data:
     def response_names(self) -> Any:
         return range(self.y.shape[1]) if self.responses is None else self.responses
 
-    def responses_at(self, numbers: np.ndarray) -> np.ndarray:
+    def responses_at(self, numbers: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
         """These responses, as the rows of a new array."""
-        y = _columns(self.y, numbers)
+        if (np.diff(numbers) == 1).all():
+            chosen = self.y[rows, numbers[0] : numbers[-1] + 1].T
+        else:
+            chosen = self.y[rows].T[numbers]
+        y = boundary.for_device(chosen, chosen.dtype)
         return y if self.sign > 0 else np.negative(y, out=y)
 
     def weights_of(self, responses: Any) -> Any:
@@ -66,13 +70,6 @@ class Data:
         rows, count = self.y.shape
         width = max(1, 2**19 // rows)
         return [slice(start, start + width) for start in range(0, count, width)]
-
-
-def _columns(array: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-    if array.strides[0] < array.strides[1] or (np.diff(numbers) != 1).any():
-        return array.T[numbers]
-    # Transposing a compact copy stays in the cache, and is several times faster.
-    return array[:, numbers[0] : numbers[-1] + 1].copy().T.copy()
 
 
 def gather(

@@ -1,8 +1,7 @@
 """Smooth errors, by Newton's method in the coefficients and the temperature together."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -29,9 +28,9 @@ class _Model(NamedTuple):
 
 
 class Newton(Solver):
-    """Most steps are taken in float32. If `hurried`, only the last one is not."""
+    """Most steps are taken in float32."""
 
-    hurried: bool = eqx.field(static=True, default=False)
+    is_transcendental: ClassVar[bool] = True
 
     def _step_limit(self, columns: int) -> int:
         return 200
@@ -40,11 +39,7 @@ class Newton(Solver):
         form = problem.q._structure()
         assert isinstance(form, Perspective)
         start, steps = _approach(problem, form, request)
-        left = request.max_steps - steps
-        if self.hurried:
-            model, more = _model(problem, form, start), jnp.clip(left, 0, 1)
-        else:
-            model, more = _descend(problem, form, start, left)
+        model, more = _descend(problem, form, start, request.max_steps - steps)
 
         # The slopes of the loss, linearised along the last step, balance exactly.
         v, change = jax.jvp(
@@ -52,19 +47,16 @@ class Newton(Solver):
         )
         _, slope, curvature = _expansion(form, v)
         slope += curvature * change
-        cost = (
-            form.conjugate(slope)
-            if form.cheap_conjugate is None
-            else form.cheap_conjugate(v, change)
-        )
-        certificate = certify_perspective(problem, form, model.x[:-1], slope, cost)
-        finished = (more > 0) & _is_finished(model, 0.65 if self.hurried else 1)
+        certificate = certify_perspective(problem, form, model.x[:-1], slope)
+        finished = (more > 0) & _is_finished(model, 1)
+        x = model.x + jnp.where(finished, model.step, 0)
         return Answer(
-            (model.x + jnp.where(finished, model.step, 0))[:-1],
+            x[:-1],
             jnp.where(finished, model.value - model.decrease / 2, jnp.inf),
             certificate,
             steps + more,
             provisional=True,
+            temperature=x[-1],
         )
 
 
@@ -115,7 +107,10 @@ def _value(problem: Problem, form: Perspective, x: Array, losses: Array) -> Arra
     return error + problem.penalty_of(x[:-1])
 
 
-def _model(problem: Problem, form: Perspective, x: Array) -> _Model:
+def quadratic(
+    problem: Problem, form: Perspective, x: Array
+) -> tuple[Array, Array, Array]:
+    """The objective at the point and t, and the error's gradient and Hessian there."""
     p, t = problem.p, x[-1]
     v = _argument(problem, form, x)
     loss, slope, curvature = _expansion(form, v)
@@ -129,8 +124,11 @@ def _model(problem: Problem, form: Perspective, x: Array) -> _Model:
         hessian = jnp.vstack([jnp.column_stack([hessian, cross]), corner])
     else:
         gradient, hessian = jnp.pad(gradient, (0, 1)), jnp.pad(hessian, (0, 1))
-    gradient, hessian = form.factor * gradient, form.factor / t * hessian
+    return value, form.factor * gradient, form.factor / t * hessian
 
+
+def _model(problem: Problem, form: Perspective, x: Array) -> _Model:
+    value, gradient, hessian = quadratic(problem, form, x)
     if problem.penalty is not None:
         return _Model(x, value, *_penalised_step(problem, x, value, gradient, hessian))
     # This ridge bounds the step where the loss is flat, and fades fast near the optimum.

@@ -6,15 +6,15 @@ ties above all; the certificate sees every row, and says when it has.
 """
 
 import math
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from jaxquad._boundary import cast
-from jaxquad._numerics.linalg import dot, first_minimum, solve_whitened, times, whitener
+from jaxquad._numerics import simplex
+from jaxquad._numerics.linalg import dot, solve_whitened, times, whitener
 from jaxquad._numerics.samples import mean
 from jaxquad._quadrangles.structure import PiecewiseLinear
 from jaxquad._regression.certificate import certify_pinballs
@@ -96,17 +96,6 @@ def _smooth(
     return jnp.where(usable, point.astype(start.dtype), start)
 
 
-class _Vertex(NamedTuple):
-    point: Array
-    residual: Array
-    side: Array  # 1 above the line, -1 below it, 0 in the basis
-    basis: Array  # row numbers; -1 stands for a coordinate that has not moved yet
-    capacity: Array  # the weights of the basis rows
-    inverse: Array
-    multipliers: Array
-    steps: Array
-
-
 def _pivot(
     problem: Problem, tail: Array, point: Array, max_steps: Array
 ) -> tuple[Array, Array, Array, Array]:
@@ -126,7 +115,7 @@ def _pivot(
     # What the near rows must balance if all the others keep their sides.
     owed = problem.moments(p * (tail - above)) + times(rows.T, weights * above[near])
     rounding = 2 * jnp.finfo(p.dtype).eps * jnp.minimum(tail, 1 - tail)
-    vertex = _simplex(
+    vertex = simplex.solve(
         rows, weights, residual[near], owed, problem.kept, rounding, max_steps
     )
 
@@ -141,90 +130,3 @@ def _pivot(
     # A search that found no vertex may have gone anywhere.
     found = jnp.all(jnp.isfinite(vertex.multipliers))
     return point + jnp.where(found, vertex.point, 0), above, vertex.steps, unique
-
-
-def _simplex(
-    rows: Array,
-    weights: Array,
-    residual: Array,
-    owed: Array,
-    kept: Array,
-    rounding: Array,
-    max_steps: Array,
-) -> _Vertex:
-    """Minimise owed @ point + weights @ (residual - rows @ point)+, from zero."""
-    count, size = rows.shape
-    numbers = jnp.arange(count, dtype=jnp.int32)
-    probes = np.unique(np.geomspace(1, count, 8).astype(int) - 1)
-    least_rate = jnp.finfo(rows.dtype).eps ** 0.75
-
-    def multipliers(side: Array, inverse: Array) -> Array:
-        return times(inverse.T, owed - times(rows.T, jnp.where(side > 0, weights, 0)))
-
-    def violation(at: _Vertex) -> Array:
-        return jnp.maximum(-at.multipliers, at.multipliers - at.capacity)
-
-    def urgency(at: _Vertex) -> Array:
-        """The descent per unit of distance along each edge; unmoved coordinates first."""
-        descent = violation(at) * lax.rsqrt(jnp.sum(at.inverse**2, axis=0))
-        return jnp.where(kept, descent + (at.basis < 0), 0)
-
-    def advance(at: _Vertex) -> _Vertex:
-        _, leaving = first_minimum(-urgency(at))
-        side_left = jnp.where(jnp.sum(jnp.where(leaving, at.multipliers, 0)) > 0, 1, -1)
-        edge = jnp.sum(jnp.where(leaving[None, :], at.inverse, 0), axis=1)
-        rate = -side_left * times(rows, edge)
-        blocks = (at.side * rate > least_rate) & (weights > 0)
-        distance = jnp.where(blocks, jnp.abs(at.residual / rate), jnp.inf)
-
-        # Pass as many rows as a few trial lengths show to be downhill.
-        trials = distance[probes]
-        passed = distance[None, :] <= trials[:, None]
-        climb = jnp.sum(
-            jnp.where(passed, (weights * jnp.abs(rate))[None, :], 0), axis=1
-        )
-        descent = jnp.sum(jnp.where(leaving, violation(at), 0))
-        reach = jnp.max(jnp.where((climb < descent) & (trials < jnp.inf), trials, -1))
-        length, entering = first_minimum(jnp.where(distance > reach, distance, jnp.inf))
-
-        row = jnp.max(jnp.where(entering, numbers, 0))
-        left = numbers == jnp.max(jnp.where(leaving, at.basis, -1))
-        side = jnp.where(distance <= reach, -at.side, at.side)
-        side = jnp.where(entering, 0, jnp.where(left, side_left, side))
-        coordinates = times(at.inverse.T, rows[row])
-        column = (edge / jnp.sum(jnp.where(leaving, coordinates, 0)))[:, None]
-        inverse = jnp.where(
-            leaving[None, :], column, at.inverse - column * coordinates[None, :]
-        )
-        # With no row in the way, the optimum lies beyond the near rows: stop here.
-        length = jnp.where(length < jnp.inf, length, 0)
-        stuck = ~jnp.any(entering & blocks)
-        return _Vertex(
-            at.point - side_left * length * edge,
-            at.residual - length * rate,
-            side,
-            jnp.where(leaving, row, at.basis),
-            jnp.where(leaving, weights[row], at.capacity),
-            inverse,
-            jnp.where(stuck, jnp.nan, multipliers(side, inverse)),
-            at.steps + 1,
-        )
-
-    side = jnp.where(residual > 0, 1, -1).astype(rows.dtype)
-    identity, zeros = jnp.eye(size, dtype=rows.dtype), jnp.zeros(size, rows.dtype)
-    unmoved = jnp.full(size, -1, jnp.int32)
-    first = _Vertex(
-        zeros,
-        residual,
-        side,
-        unmoved,
-        zeros,
-        identity,
-        multipliers(side, identity),
-        jnp.int32(0),
-    )
-    return lax.while_loop(
-        lambda at: jnp.any(urgency(at) > rounding) & (at.steps < max_steps),
-        advance,
-        first,
-    )

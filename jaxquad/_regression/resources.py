@@ -22,6 +22,8 @@ def chunk_size(solver: Solver, rows: int, count: int, platform: str) -> int:
     )
     fitting = min(max(entries // rows, 1), most) // solver.weight
     full = 1 << max(fitting.bit_length() - 1, 0)
+    if platform == "cpu" and count < 32:
+        count = min(count, 8)  # A few small chunks beat one that is mostly padding.
     return min(size for size in (1, 8, 64, 1024, full) if size >= min(count, full))
 
 

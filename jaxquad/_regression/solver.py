@@ -13,6 +13,7 @@ from jaxquad._regression.problem import Problem
 class Request(NamedTuple):
     point: Array
     is_warm: Array  # whether the point is more than least squares
+    temperature: Array  # that goes with the point; 0 if none is known
     bound: Array  # what is proven already
     max_steps: Array
     tol: Array
@@ -40,6 +41,7 @@ class Answer(NamedTuple):
     steps: Array
     provisional: bool = False
     cloud: Cloud | None = None
+    temperature: Array | None = None  # of a perspective
 
 
 class Solver(eqx.Module):
@@ -49,6 +51,8 @@ class Solver(eqx.Module):
     weight: ClassVar[int] = 1
     # How often it is given a fit that is still unproven, each time from its last answer.
     attempts: ClassVar[int] = 1
+    # Whether exponentials and logarithms take its time: they repay a slower compilation.
+    is_transcendental: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _solve(self, problem: Problem, request: Request) -> Answer: ...

@@ -20,6 +20,7 @@ from jaxquad._regression.pivoting import Pivoting
 from jaxquad._regression.problem import Penalty, Problem, Units, pose
 from jaxquad._regression.solver import Answer, Cloud, Request, Solver
 from jaxquad._regression.status import Status
+from jaxquad._regression.tilting import Tilting
 
 PENDING = -1
 
@@ -37,9 +38,8 @@ class Task(eqx.Module):
     wants_cloud: bool = eqx.field(static=True, default=False)
     # Whether y is known to be finite: responses then share their weights and Gram matrix.
     is_complete: bool = eqx.field(static=True, default=False)
-    is_narrowed: bool = eqx.field(
-        static=True, default=False
-    )  # y was rounded to float32
+    # Whether y was rounded to float32 on its way here.
+    is_narrowed: bool = eqx.field(static=True, default=False)
 
     def solvers(self) -> list[Solver]:
         """From the fastest to the most general."""
@@ -59,10 +59,8 @@ def usable_structure(q: Quadrangle, has_intercept: bool) -> Structure | None:
 def _suited_solvers(q: Quadrangle, has_intercept: bool, plain: bool) -> list[Solver]:
     structure = usable_structure(q, has_intercept)
     if isinstance(structure, Perspective):
-        # Elsewhere slopes may sit at the edge of the conjugate's domain, and any visible
-        # last step would carry some of them across.
-        hurried = structure.cheap_conjugate is not None and plain
-        return [*[Newton(hurried=True)] * hurried, Newton(), CuttingPlanes()]
+        tilts = structure.tilt is not None and has_intercept and plain
+        return [*[Tilting()] * tilts, Newton(), CuttingPlanes()]
     if structure is None:
         return [CuttingPlanes()]
     quick: list[Solver] = [Pivoting()] if structure.is_error and plain else []
@@ -74,6 +72,7 @@ class Progress(NamedTuple):
 
     coefficients: Any  # the residual's statistic, then the slopes; NaN before any work
     mean_offset: Any  # the residual's mean less its statistic
+    temperature: Any  # of a perspective, or 0
     objective: Any
     bound: Any
     gap: Any
@@ -97,6 +96,7 @@ class Progress(NamedTuple):
         return cls(
             coefficients,
             mean_offset=xp.zeros(count, dtype),
+            temperature=xp.zeros(count, dtype),
             objective=xp.zeros(count, dtype),
             bound=xp.zeros(count, dtype),
             gap=xp.zeros(count, dtype),
@@ -172,6 +172,7 @@ def _advance(
     request = Request(
         jnp.where(is_warm, point, 0),
         is_warm,
+        jnp.where(is_warm, before.temperature / problem.scale, 0),
         before.bound / problem.scale,
         jnp.where(works, limit, 0).astype(jnp.int32),
         task.tol,
@@ -236,6 +237,7 @@ def _record(
     return before._replace(
         coefficients=coefficients,
         mean_offset=-scale * answer.point[0],
+        temperature=scale * (0 if answer.temperature is None else answer.temperature),
         objective=objective,
         bound=bound,
         gap=gap,

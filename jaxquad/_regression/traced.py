@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from jaxquad._boundary import cast
+from jaxquad._boundary import cast, frozen
 from jaxquad._regression import derivatives
 from jaxquad._regression.design import Design, standardise
 from jaxquad._regression.resources import chunk_size
@@ -108,7 +108,7 @@ def _solve_here(
     def fit_chunk(chunk: tuple[Array, Array | None, Array]) -> Progress:
         y, own_weights, start = chunk
         chunk_weights = weights if own_weights is None else own_weights
-        fixed = derivatives.frozen((task, design, y, chunk_weights))
+        fixed = frozen((task, design, y, chunk_weights))
         progress = Progress.start(task, lax.stop_gradient(start), rows, jnp)
         for solver in solvers:
             progress = _persist(solver, fixed, progress)

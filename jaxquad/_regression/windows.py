@@ -64,15 +64,18 @@ def fit_windows(
 
     def fit(task: Task) -> Estimates:
         start = np.full((len(windows.ends) * count, columns), np.nan, dtype)
-        parts = []
+        temperature, parts = np.zeros(len(start)), []
         for first in range(rounds):
             ends, enough = (
                 windows.ends[first::rounds],
                 n_obs[first::rounds] >= windows.min_obs,
             )
             batch = _batch(data, task, windows, ends, enough.ravel(), dtype)
-            progress = host.solve(task, batch, start[: enough.size], tick)
-            start = progress.coefficients if warm else start
+            progress = host.solve(
+                task, batch, start[: enough.size], tick, temperature[: enough.size]
+            )
+            if warm:
+                start, temperature = progress.coefficients, progress.temperature
             parts.append(estimates(progress, task, options.intercept))
         order = np.argsort(
             np.concatenate([windows.ends[i::rounds] for i in range(rounds)])
@@ -124,9 +127,10 @@ def _batch(
         weights, rows = windows.decay * (rows >= 0), np.maximum(rows, 0)
         cells = rows, responses[:, None]
         weights = weights * data.weights[rows if data.weights.ndim == 1 else cells]
-        y = data.sign * data.y[cells]
         if not shares:
+            y = data.sign * data.y[cells]
             return data.x[rows], y, weights * enough[numbers, None]
+        y = data.responses_at(responses, rows[0])
         row_weights = weights[0] if data.weights.ndim == 1 else windows.decay
         design = host.shared_design(data.x[rows[0]], row_weights, task, dtype)
         if task.is_complete and data.weights.ndim == 1:
