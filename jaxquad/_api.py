@@ -1,12 +1,13 @@
 """The public names."""
 
-from jaxquad._example import load_example
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from jaxquad._factor.attribution import contributions, worst_case
 from jaxquad._factor.fit import fit_factor_model
 from jaxquad._factor.model import FactorModel
 from jaxquad._factor.rolling import RollingFactorModel, fit_rolling
 from jaxquad._factor.safe_limits import SafeLimits
-from jaxquad._files import read_returns
 from jaxquad._quadrangles.asymmetric_lp import AsymmetricLp
 from jaxquad._quadrangles.axioms import check
 from jaxquad._quadrangles.base import Quadrangle
@@ -39,7 +40,25 @@ from jaxquad._regression.inference import Inference
 from jaxquad._regression.regress import regress
 from jaxquad._regression.result import Fit
 from jaxquad._regression.status import Status
-from jaxquad._storage import load_model, save_model
+
+if TYPE_CHECKING:
+    from jaxquad._example import load_example
+    from jaxquad._files import read_returns
+    from jaxquad._storage import load_model, save_model
+else:
+    # These import pandas, which a program on arrays should not have to wait for.
+    def __getattr__(name: str) -> object:
+        if name not in _ON_FIRST_USE:
+            raise AttributeError(name)
+        return getattr(import_module(f"jaxquad.{_ON_FIRST_USE[name]}"), name)
+
+
+_ON_FIRST_USE = {
+    "load_example": "_example",
+    "load_model": "_storage",
+    "read_returns": "_files",
+    "save_model": "_storage",
+}
 
 __all__ = [
     "KL",

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 
-import jaxquad
 from jaxquad._quadrangles import combinators, mixture, smoothing, user_defined
 from jaxquad._quadrangles.base import Quadrangle
+from jaxquad._quadrangles.families import FAMILIES
+from jaxquad._quadrangles.phi_divergence import PhiDivergence
 
 _COMBINATORS: dict[type, Callable[..., Quadrangle]] = {
     combinators._Reflected: combinators.reflect,
@@ -32,15 +33,8 @@ class Recipe(NamedTuple):
 
 def constructors() -> dict[str, Callable[..., Quadrangle]]:
     """Every public way to make a quadrangle, by name."""
-    exports = [getattr(jaxquad, name) for name in dir(jaxquad)]
-    families = [
-        export
-        for export in exports
-        if inspect.isclass(export)
-        and issubclass(export, Quadrangle)
-        and export is not Quadrangle
-    ]
-    makers: list[Any] = [*families, *_COMBINATORS.values(), mixture.symmetrize]
+    makers: list[Any] = [*FAMILIES, PhiDivergence, *_COMBINATORS.values()]
+    makers.append(mixture.symmetrize)
     return {make.__name__: make for make in makers}
 
 

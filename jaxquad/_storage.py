@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-import jaxquad
+from jaxquad import __version__
 from jaxquad import _recipes as recipes
 from jaxquad._factor.model import FactorModel
 from jaxquad._factor.rolling import RollingFactorModel
@@ -111,7 +111,7 @@ def _header(model: Model, data: Data, options: Options) -> dict[str, Any]:
     return {
         "format": _FORMAT,
         "version": VERSION,
-        "written_by": jaxquad.__version__,
+        "written_by": __version__,
         "kind": next(name for name, kind in _KINDS.items() if isinstance(model, kind)),
         "options": {
             "quadrangle": _argument_to_json(options.q),
@@ -178,7 +178,7 @@ def _argument_from_json(stored: Any) -> Any:
             if (make := recipes.constructors().get(name)) is None:
                 raise _Refusal(
                     f"uses the quadrangle {name!r}, which jaxquad "
-                    f"{jaxquad.__version__} does not have; a newer release may"
+                    f"{__version__} does not have; a newer release may"
                 )
             return make(**{k: _argument_from_json(v) for k, v in arguments.items()})
     return value_from_json(stored)

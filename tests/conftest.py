@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 
@@ -9,6 +10,9 @@ _FLAGS = "--xla_backend_optimization_level=0"
 if version("jaxlib").startswith("0.10."):
     _FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
+
+# Tracing makes millions of short-lived objects, and few cycles.
+gc.set_threshold(100_000)
 
 import jax  # noqa: E402
 

@@ -163,7 +163,13 @@ def test_every_family_in_the_help_can_be_asked_for(run):
             else ":".join([name, *filled])
         )
         built.add(type(values.quadrangle(text)))
-    assert built == set(values.families().values())
+    exported = [getattr(jq, name) for name in jq.__all__]
+    families = {
+        family
+        for family in exported
+        if isinstance(family, type) and issubclass(family, jq.Quadrangle)
+    }
+    assert built == families - {jq.Quadrangle, jq.PhiDivergence}
 
 
 def test_help_and_version_import_no_jax():

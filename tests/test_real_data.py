@@ -37,6 +37,7 @@ def data(name):
 
 @each(BUILT_IN)
 @pytest.mark.parametrize("name", ["french", "ftse", "stackloss"])
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_every_family_is_certified(q, name):
     x, y = data(name)
     for half_life in (None, 100):

@@ -31,17 +31,16 @@ def test_float32_under_jit_and_vmap_over_the_level():
 
 DIFFERENTIATED = {
     "vertex": (jq.Quantile, 0.77, {}),
-    "smooth, then minimax": (jq.EVaR, 0.85, {"intercept": "risk_acceptable"}),
-    "a fixed temperature": (jq.Huber, 0.7, {}),
-    "a reflected divergence": (lambda beta: jq.reflect(jq.KL(beta)), 0.3, {}),
+    "reflected, then minimax": (
+        lambda alpha: jq.reflect(jq.EVaR(alpha)),
+        0.85,
+        {"intercept": "risk_acceptable"},
+    ),
+    "infinite curvature at zero": (lambda a: jq.AsymmetricLp(a, 1, 1.5), 2.0, {}),
     "several terms": (jq.TotalVariation, 0.43, {}),
     "planes": (jq.Superquantile, 0.61, {"intercept": "unbiased"}),
     "elastic net at a vertex": (jq.Quantile, 0.77, {"l1": 0.7, "l2": 0.3}),
-    "smooth elastic net": (
-        jq.Expectile,
-        0.8,
-        {"l1": 0.6, "l2": 0.1, "intercept": None},
-    ),
+    "smooth elastic net": (jq.Huber, 0.7, {"l1": 0.3, "l2": 0.1, "intercept": None}),
 }
 
 
@@ -55,11 +54,11 @@ def test_derivatives_match_finite_differences(name, x64):
         settings = options | {"l2": l2} if penalised else options
         fit = jq.regress(family(parameter), x, y, weights=weights, **settings)
         values = jnp.column_stack([fit.coef, fit.intercept, fit.objective])
-        return values[:2]  # The third response has no rows, and must spread no NaN.
+        return values[:2]  # The others, empty and constant, must spread no NaN.
 
     rng = np.random.default_rng(0)
     weights = WEIGHTS * rng.uniform(0.8, 1.2, 60)
-    y = RAGGED.copy()
+    y = np.c_[RAGGED, np.full(60, 2.0)]
     y[: 48 * ("minimax" in name), 1] = np.nan
     at = jax.tree.map(jnp.asarray, (parameter, X, y, weights, options.get("l2", 0.0)))
     mix = rng.normal(size=(2, 5))
@@ -96,16 +95,6 @@ def test_forward_mode_and_second_derivatives_of_least_squares(x64):
         return jax.jit(lambda t: jax.jvp(jax.jacfwd(along), (t,), (1.0,)))(0.0)
 
     np.testing.assert_allclose(derivatives(ours), derivatives(closed_form), rtol=1e-8)
-
-
-@each([jq.Mean(), jq.AsymmetricLp(2, 1, 1.5), jq.EVaR(0.8), jq.Quantile(0.7)])
-def test_a_constant_response_spreads_no_nan_to_the_gradient(q):
-    def total(x, y):
-        fit = jq.regress(q, x, y)
-        return jnp.sum(fit.coef) + jnp.sum(fit.intercept + fit.objective)
-
-    gradients = jax.grad(total, (0, 1))(X, np.c_[Y, np.full(60, 2.0)])
-    assert all(np.isfinite(gradient).all() for gradient in gradients)
 
 
 def assert_lowers(function, q):

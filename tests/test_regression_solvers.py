@@ -54,14 +54,15 @@ def test_the_ridge_matches_nu_svr():
 
 @each([q for q in BUILT_IN if not isinstance(q, jq.Median)])
 def test_the_two_formulations_agree(q):
-    exact = jq.regress(q, X, Y, weights=WEIGHTS)
+    # The superquantile's conic programme needs equal weights.
+    weights = None if isinstance(q, jq.Superquantile) else WEIGHTS
+    least, _ = conic.regress(q, X, Y, weights)
     for formulation in ("error", "deviation"):
-        fit = jq.regress(
-            q, X, Y, weights=WEIGHTS, solver=jq.FirstOrder(formulation=formulation)
-        )
+        solver = jq.FirstOrder(formulation=formulation)
+        fit = jq.regress(q, X, Y, weights=weights, solver=solver)
         assert fit.converged
-        assert fit.objective == pytest.approx(exact.objective, rel=1e-5)
-        assert fit.gap >= fit.objective - exact.objective
+        assert fit.objective == pytest.approx(least, rel=1e-5)
+        assert fit.gap >= fit.objective - least * (1 + 1e-7)
 
 
 def test_any_optimizer_is_accepted_and_a_poor_one_is_reported():

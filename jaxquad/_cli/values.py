@@ -6,22 +6,11 @@ import re
 from pathlib import Path
 from typing import Any
 
-from jaxquad import _api
 from jaxquad._quadrangles.base import Quadrangle
+from jaxquad._quadrangles.families import FAMILIES
 
 _ALIASES = {"cvar": "quantile", "chi2": "chisquare"}
-
-
-def families() -> dict[str, type[Quadrangle]]:
-    """The exported families that numbers alone describe, by their lower-case names."""
-    exported = {name: getattr(_api, name) for name in _api.__all__}
-    return {
-        name.lower(): family
-        for name, family in exported.items()
-        if isinstance(family, type)
-        and issubclass(family, Quadrangle)
-        and family not in (Quadrangle, _api.PhiDivergence)
-    }
+_BY_NAME = {family.__name__.lower(): family for family in FAMILIES}
 
 
 def names(text: str) -> list[str]:
@@ -41,10 +30,10 @@ def quadrangle(text: str) -> Quadrangle:
     """`name:a,b` gives numbers, and `name:a,b:c,d` gives two lists."""
     name, *groups = text.split(":")
     key = re.sub(r"[-_ ]", "", name).lower()
-    family = families().get(_ALIASES.get(key, key))
+    family = _BY_NAME.get(_ALIASES.get(key, key))
     if family is None:
         raise ValueError(
-            f"unknown quadrangle {name!r}; choose from {', '.join(families())}"
+            f"unknown quadrangle {name!r}; choose from {', '.join(_BY_NAME)}"
         )
     lists = [
         [number(item, "--quadrangle") for item in names(group)] for group in groups

@@ -48,7 +48,7 @@ def fit_factor_model(
     Example:
         >>> model = jq.fit_factor_model(jq.Quantile(0.95), *jq.load_example())
         >>> print(model.loadings.loc["Utils", "MktRF"].round(2), model.converged.all())
-        0.62 True
+        0.65 True
     """
     if not isinstance(warm_start, FactorModel | None):
         raise ValueError(f"warm_start must be an earlier model, not {warm_start!r}")

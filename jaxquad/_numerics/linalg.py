@@ -1,11 +1,13 @@
 """Linear algebra on small matrices, written to vectorise over thousands of them.
 
 A batched LAPACK call pays its overhead for every matrix and stops at a zero pivot.
+The routines are jitted only so that each is traced once for each shape.
 """
 
 import operator
 from functools import reduce
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -16,6 +18,7 @@ def dot(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
+@jax.jit
 def times(matrix: Array, vector: Array) -> Array:
     """The product of a small matrix and a vector, fused into the work around it."""
     if 0 < len(vector) <= 8:
@@ -26,6 +29,7 @@ def times(matrix: Array, vector: Array) -> Array:
     return jnp.sum(matrix * vector[None, :], axis=1)
 
 
+@jax.jit
 def whitener(gram: Array, negligible: ArrayLike | None = None) -> Array:
     """The upper triangular T with T' gram T = I: the inverse Cholesky factor.
 
@@ -50,11 +54,13 @@ def whitener(gram: Array, negligible: ArrayLike | None = None) -> Array:
     return lax.fori_loop(0, size, eliminate, stacked)[size:]
 
 
+@jax.jit
 def solve_whitened(whitener: Array, right_side: Array) -> Array:
     """Solve gram @ x = right_side, given the whitener of gram."""
     return times(whitener, times(whitener.T, right_side))
 
 
+@jax.jit
 def first_minimum(values: Array) -> tuple[Array, Array]:
     """The least value, and a mask of its first place."""
     # Not `values == min(values)`: XLA may compute `values` twice, and round differently.

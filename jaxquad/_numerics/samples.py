@@ -34,12 +34,14 @@ def stored(x: Array) -> Array:
 stored.defjvp(lambda primals, tangents: (stored(primals[0]), tangents[0]))
 
 
+@jax.jit
 def on_support(x: Array, p: Array) -> Array:
     """Replace the outcomes of weight zero by the largest of the others."""
     largest = jnp.max(jnp.where(p > 0, lax.stop_gradient(x), -jnp.inf))
     return stored(jnp.where(p > 0, x, largest))
 
 
+@jax.jit
 def outcome(x: Array, p: Array, value: Array) -> Array:
     """`value`, one of the outcomes, as a function of all those tied with it."""
     value = lax.stop_gradient(value)
@@ -51,6 +53,7 @@ def maximum(x: Array, p: Array) -> Array:
     return outcome(x, p, jnp.max(x))
 
 
+@jax.jit
 def centre(x: Array, p: Array) -> Array:
     """A constant near the mean, and exactly the value of a constant sample."""
     return lax.stop_gradient(jnp.clip(mean(x, p), jnp.min(x), jnp.max(x)))
@@ -62,6 +65,7 @@ def spread(x: Array, p: Array) -> Array:
     return jnp.where(size == 0, 1, size)
 
 
+@jax.jit
 def binary_unit(x: Array) -> Array:
     """A power of two near the largest magnitude: dividing by it rounds nothing."""
     limit = jnp.finfo(x.dtype).maxexp - 3

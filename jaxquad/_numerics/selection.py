@@ -1,5 +1,6 @@
 """Exact weighted quantiles and tails."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -26,6 +27,7 @@ def upper_quantile(x: Array, p: Array, tail: Array) -> Array:
     return outcome(x, p, _select(x, p, jnp.maximum(tail - _slack(tail), 0)))
 
 
+@jax.jit
 def _select(x: Array, p: Array, tail: Array) -> Array:
     x, p, tail = lax.stop_gradient((x, p, tail))
     # Equal weights become ones, whose sums are exact.

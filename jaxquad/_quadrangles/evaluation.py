@@ -126,6 +126,7 @@ def _apply(
 
 
 def _labelled(result: np.ndarray, x: Any, axis: int | None) -> Any:
+    result = np.asarray(result + 0)  # No negative zeros.
     if result.ndim == 0 or not boundary.is_labelled(x):
         return result[()]
     import pandas as pd

@@ -18,6 +18,7 @@ from jaxquad._regression.inputs import Data, check_values
 from jaxquad._regression.options import Estimates, Options, estimates
 from jaxquad._regression.resources import require_memory
 from jaxquad._regression.stages import Progress, Task
+from jaxquad._regression.starts import Start
 from jaxquad._regression.status import EXPLANATIONS, Status
 
 
@@ -31,7 +32,7 @@ def host_tasks(options: Options, is_complete: bool) -> list[Task]:
     return options.tasks(dtype, is_complete=is_complete, is_narrowed=dtype.itemsize < 8)
 
 
-def fit_on_host(data: Data, options: Options, start: np.ndarray | None) -> Estimates:
+def fit_on_host(data: Data, options: Options, start: Start | None) -> Estimates:
     """Estimates with two leading axes: the path, then the responses."""
     rows, count = data.y.shape
     columns, dtype = data.x.shape[1] + 1, options.host_dtype
@@ -40,12 +41,13 @@ def fit_on_host(data: Data, options: Options, start: np.ndarray | None) -> Estim
     row_weights, is_complete = check_values(data)
     tasks = host_tasks(options, is_complete)
     starts = np.full((len(tasks), count, columns), np.nan, dtype)
+    objectives = np.full(starts.shape[:2], np.nan)
     if start is not None:
-        starts[:] = start
+        starts[:], objectives[:] = start
 
     designs, results = {}, []
     with host.progress_bar(fits) as tick:
-        for task, begin in zip(tasks, starts, strict=True):
+        for task, begin, objective in zip(tasks, starts, objectives, strict=True):
             plain = task.penalty is None
             if plain not in designs:
                 designs[plain] = host.shared_design(data.x, row_weights, task, dtype)
@@ -53,7 +55,7 @@ def fit_on_host(data: Data, options: Options, start: np.ndarray | None) -> Estim
             def load(numbers: np.ndarray, design: Any = designs[plain]) -> Any:
                 return design, data.responses_at(numbers), data.weights_of(numbers)
 
-            progress = host.solve(task, host.Batch(load, rows), begin, tick)
+            progress = host.solve(task, host.Batch(load, rows), begin, tick, objective)
             _refit_alone(task, data, designs[plain], progress)
             results.append(estimates(progress, task, options.intercept))
     return jax.tree.map(lambda *parts: np.stack(parts), *results)
@@ -84,7 +86,7 @@ def _refit_alone(task: Task, data: Data, design: Design, progress: Progress) -> 
         whole[doubtful] = part
 
 
-def fit_in_jax(data: Data, options: Options, start: Any) -> Estimates:
+def fit_in_jax(data: Data, options: Options, start: Start | None) -> Estimates:
     """As `fit_on_host`, but traceable, and silent about trouble except in the status."""
     dtype = options.dtype or boundary.working_dtype(data.x, data.y)
     dtype = jax.dtypes.canonicalize_dtype(dtype)
@@ -95,7 +97,7 @@ def fit_in_jax(data: Data, options: Options, start: Any) -> Estimates:
     tasks = options.tasks(dtype, wants_cloud=True)
     shape = len(tasks), y.shape[1], x.shape[1] + 1
     starts = jnp.broadcast_to(
-        jnp.asarray(jnp.nan if start is None else start, dtype), shape
+        jnp.asarray(jnp.nan if start is None else start.coefficients, dtype), shape
     )
 
     def fit(task: Task, start: jax.Array) -> Estimates:

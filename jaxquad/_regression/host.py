@@ -64,11 +64,14 @@ def solve(
     batch: Batch,
     start: np.ndarray,
     tick: Callable[[int], Any],
-    temperature: Any = 0,
+    objective: Any = np.nan,
 ) -> Progress:
-    """Fit from the rows of `start`, NaN for a cold start; `tick` counts finished fits."""
+    """Fit from the rows of `start`, NaN for a cold start; `tick` counts finished fits.
+
+    `objective` is that of the earlier fits from which the starts come.
+    """
     progress = Progress.start(task, start.copy(), batch.rows, np)
-    progress.temperature[:] = temperature
+    progress.objective[:] = objective
     devices = workers()
     idle: queue.SimpleQueue[jax.Device] = queue.SimpleQueue()
     for device in devices:
@@ -105,11 +108,8 @@ def solve(
             size = chunk_size(solver, batch.rows, together, devices[0].platform)
             if batch.sharing:
                 size = math.ceil(together / math.ceil(together / size))
-                # Stragglers of different designs cannot fill a chunk together.
-                if np.bincount(pending // together).max() <= _FEW:
-                    size = min(size, _FEW)
-            chunks = _chunks(pending, size, together)
-            for future in [pool.submit(run, solver, attempt, c, size) for c in chunks]:
+            chunks = _chunks(pending, size, batch.sharing)
+            for future in [pool.submit(run, solver, attempt, *c) for c in chunks]:
                 tick(future.result())
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
@@ -131,9 +131,17 @@ def _narrowed(weights: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return weights.astype(dtype, copy=False)
 
 
-def _chunks(numbers: np.ndarray, size: int, sharing: int) -> list[np.ndarray]:
-    groups = np.split(numbers, np.flatnonzero(np.diff(numbers // sharing)) + 1)
-    return [group[i : i + size] for group in groups for i in range(0, len(group), size)]
+def _chunks(
+    numbers: np.ndarray, size: int, sharing: int | None
+) -> Iterator[tuple[np.ndarray, int]]:
+    """Each chunk's fits, and the size to which it is padded."""
+    groups = [numbers]
+    if sharing:
+        groups = np.split(numbers, np.flatnonzero(np.diff(numbers // sharing)) + 1)
+    for group in groups:
+        # Stragglers of different designs cannot fill a chunk together.
+        width = min(size, _FEW) if sharing and len(group) <= _FEW else size
+        yield from ((group[i : i + width], width) for i in range(0, len(group), width))
 
 
 def _advance_chunk(

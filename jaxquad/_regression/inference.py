@@ -16,6 +16,7 @@ from jaxquad._regression.inputs import Data
 from jaxquad._regression.layout import Layout
 from jaxquad._regression.options import Estimates, Options
 from jaxquad._regression.sandwich import effective_rows, require_quantiles, sandwich
+from jaxquad._regression.starts import Start
 
 METHODS = ("pairs", "block", "nid", "ker")
 _THIN = 3
@@ -78,7 +79,7 @@ def infer(
         options, solver=None, tol=None, max_steps=None, identifier=False, dtype=None
     )
     centred = dataclasses.replace(exact, intercept=exact.intercept and "statistic")
-    fit = fitting.fit_on_host(data, centred, data.sign * params)
+    fit = fitting.fit_on_host(data, centred, Start(data.sign * params, np.nan))
 
     findings = Findings(params.shape)
     if method in ("nid", "ker"):

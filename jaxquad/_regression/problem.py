@@ -109,6 +109,7 @@ class Units(NamedTuple):
         return times(self.from_user, centred - self.origin)
 
 
+@eqx.filter_jit  # Only to trace once for all the solvers.
 def pose(
     q: Quadrangle,
     design: Design,

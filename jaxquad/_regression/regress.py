@@ -9,7 +9,8 @@ from jaxquad._regression import fitting
 from jaxquad._regression.first_order import FirstOrder
 from jaxquad._regression.inputs import Data, gather
 from jaxquad._regression.options import Options
-from jaxquad._regression.result import Fit, layout_of, reported, starting_point
+from jaxquad._regression.result import Fit, layout_of, reported
+from jaxquad._regression.starts import start_from
 
 
 def regress(
@@ -67,12 +68,7 @@ def regress(
 
 def fit_data(data: Data, options: Options, earlier: Any) -> tuple[Any, ...]:
     """The fields of a `Fit`, or of a model that is laid out like one."""
-    start = None
-    if earlier is not None:
-        coefficients = data.sign * earlier._coefficients()
-        start = starting_point(
-            earlier._layout, coefficients, data, len(options.entries())
-        )
+    start = None if earlier is None else start_from(earlier, data, options)
     in_jax = fitting.is_in_jax(data, options) or boundary.is_traced(start)
     if in_jax:
         result = fitting.fit_in_jax(data, options, start)

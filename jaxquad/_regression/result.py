@@ -178,27 +178,3 @@ def predicted(
         ordered = sign * xp.sort(sign * values, axis=0)[np.array(layout.ranks)]
         values = xp.where(xp.isnan(values).any(axis=0, keepdims=True), xp.nan, ordered)
     return layout.by_row(values, rows)
-
-
-def starting_point(layout: Layout, coefficients: Any, data: Data, count: int) -> Any:
-    """Earlier coefficients, matched to `data` by label: NaN for a new response."""
-    if layout.is_labelled and data.is_labelled:
-        if layout.factors is not None and data.factors is not None:
-            columns = layout.factors.get_indexer(data.factors)
-            slopes = np.where(columns >= 0, coefficients[..., 1:][..., columns], 0)
-            coefficients = np.concatenate([coefficients[..., :1], slopes], axis=-1)
-        if (
-            layout.responses is not None
-            and data.responses is not None
-            and not data.is_single
-        ):
-            rows = layout.responses.get_indexer(data.responses)
-            coefficients = np.where((rows >= 0)[:, None], coefficients[:, rows], np.nan)
-    needed = data.y.shape[1], data.x.shape[1] + 1
-    if coefficients.shape[1:] != needed or len(coefficients) not in (1, count):
-        raise ValueError(
-            f"warm_start holds {coefficients.shape[0]} level(s) of {coefficients.shape[1]} "
-            f"response(s) and {coefficients.shape[2] - 1} factor(s), but this fit has "
-            f"{count}, {needed[0]} and {needed[1] - 1}"
-        )
-    return coefficients

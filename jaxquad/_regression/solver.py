@@ -13,7 +13,7 @@ from jaxquad._regression.problem import Problem
 class Request(NamedTuple):
     point: Array
     is_warm: Array  # whether the point is more than least squares
-    temperature: Array  # that goes with the point; 0 if none is known
+    objective: Array  # of the earlier fit that the point comes from, or NaN
     bound: Array  # what is proven already
     max_steps: Array
     tol: Array

@@ -97,7 +97,7 @@ class Progress(NamedTuple):
             coefficients,
             mean_offset=xp.zeros(count, dtype),
             temperature=xp.zeros(count, dtype),
-            objective=xp.zeros(count, dtype),
+            objective=xp.full(count, np.nan, dtype),
             bound=xp.zeros(count, dtype),
             gap=xp.zeros(count, dtype),
             status=xp.full(count, PENDING, np.int32),
@@ -172,7 +172,7 @@ def _advance(
     request = Request(
         jnp.where(is_warm, point, 0),
         is_warm,
-        jnp.where(is_warm, before.temperature / problem.scale, 0),
+        jnp.where(is_warm, before.objective / problem.scale, jnp.nan),
         before.bound / problem.scale,
         jnp.where(works, limit, 0).astype(jnp.int32),
         task.tol,

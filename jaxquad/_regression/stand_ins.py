@@ -134,7 +134,7 @@ def perspective(local: Optimum) -> Reported:
     """The error is smooth in the coefficients and the temperature, the last unknown."""
     form, problem, scale = local.task.q._structure(), local.problem, local.scale
     assert isinstance(form, Perspective)
-    # An exact fit leaves a free temperature unknown, and any will do.
+    # An exact fit moves as least squares does, and any temperature will do for it.
     found_t = jnp.where(local.found.temperature > 0, local.found.temperature, scale)
     is_exact = local.found.objective == 0
 
@@ -143,12 +143,15 @@ def perspective(local: Optimum) -> Reported:
         t = found_t + scale * unknowns[-1] if t is None else t
         v = form.sign / t * (local.before_knot(move) - local.knot(move))
         # Every loss is smooth at -1/2, where the unused rows may wait.
-        losses = form.loss(jnp.where(local.p > 0, v, -0.5))
+        losses = form.loss(jnp.where((local.p > 0) & ~is_exact, v, -0.5))
+        losses = jnp.where(is_exact, v**2 / 2, losses)
         return form.factor * t / scale * (form.budget + mean(losses, local.p))
 
     t = found_t if form.temperature is None else frozen(form.temperature)
     at = jnp.append(local.units.point(local.found.coefficients), t / scale)
     hessian = quadratic(problem, frozen(form), at)[2]
+    squares = frozen(form.factor) / at[-1] * jnp.pad(problem.gram(problem.p), (0, 1))
+    hessian = jnp.where(is_exact, squares, hessian)
     if problem.penalty is not None:
         hessian += jnp.diag(jnp.pad(problem.penalty.l2, (0, 1)))
     moving = jnp.append(local.moving, ~is_exact)

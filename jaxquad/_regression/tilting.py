@@ -116,17 +116,18 @@ class Tilting(Solver):
 
 def _start(family: _Family, request: Request) -> tuple[Array, Array]:
     """The natural parameters to start from, and a value that they roughly have."""
-    p, budget = family.problem.p, family.form.budget
-    direction = family.form.sign * (-request.point).at[0].set(1)
+    p, form, budget = family.problem.p, family.form, family.form.budget
+    direction = form.sign * (-request.point).at[0].set(1)
     top = jnp.max(jnp.where(p > 0, family.exponents(direction, 0), 0))
     # The rate of a normal sample, or of one whose worst outcome stands alone.
     alone = jnp.log(3 + budget / (8 * jnp.sum(p * p))) / top
     rate = jnp.minimum(jnp.sqrt(2 * budget), alone)
-    # An earlier rate serves unless a new outcome would take all the mass.
-    earlier = jnp.minimum(
-        1 / request.temperature, (budget - jnp.log(jnp.sum(p * p))) / top
-    )
-    rate = jnp.where(request.temperature > 0, earlier, rate)
+    # An earlier fit's objective and intercept tell its rate, which serves unless a new
+    # outcome would take all the mass.
+    excess = request.objective / form.factor - form.sign * request.point[0]
+    earlier = (budget + form.tilt) / excess
+    capped = jnp.minimum(earlier, (budget - jnp.log(jnp.sum(p * p))) / top)
+    rate = jnp.where(excess > 0, capped, rate)
     return rate * direction, budget / rate
 
 

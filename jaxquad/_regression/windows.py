@@ -64,7 +64,7 @@ def fit_windows(
 
     def fit(task: Task) -> Estimates:
         start = np.full((len(windows.ends) * count, columns), np.nan, dtype)
-        temperature, parts = np.zeros(len(start)), []
+        objective, parts = np.full(len(start), np.nan), []
         for first in range(rounds):
             ends, enough = (
                 windows.ends[first::rounds],
@@ -72,10 +72,10 @@ def fit_windows(
             )
             batch = _batch(data, task, windows, ends, enough.ravel(), dtype)
             progress = host.solve(
-                task, batch, start[: enough.size], tick, temperature[: enough.size]
+                task, batch, start[: enough.size], tick, objective[: enough.size]
             )
             if warm:
-                start, temperature = progress.coefficients, progress.temperature
+                start, objective = progress.coefficients, progress.objective
             parts.append(estimates(progress, task, options.intercept))
         order = np.argsort(
             np.concatenate([windows.ends[i::rounds] for i in range(rounds)])
