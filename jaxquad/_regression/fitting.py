@@ -43,7 +43,7 @@ def fit_on_host(data: Data, options: Options, start: Start | None) -> Estimates:
     starts = np.full((len(tasks), count, columns), np.nan, dtype)
     objectives = np.full(starts.shape[:2], np.nan)
     if start is not None:
-        starts[:], objectives[:] = start
+        starts[:], objectives[:] = start.coefficients, start.objective
 
     designs, results = {}, []
     with host.progress_bar(fits) as tick:

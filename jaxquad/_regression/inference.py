@@ -79,7 +79,7 @@ def infer(
         options, solver=None, tol=None, max_steps=None, identifier=False, dtype=None
     )
     centred = dataclasses.replace(exact, intercept=exact.intercept and "statistic")
-    fit = fitting.fit_on_host(data, centred, Start(data.sign * params, np.nan))
+    fit = fitting.fit_on_host(data, centred, Start(data.sign * params))
 
     findings = Findings(params.shape)
     if method in ("nid", "ker"):

@@ -18,6 +18,7 @@ from jaxquad._regression.findings import Findings
 from jaxquad._regression.fitting import fit_on_host
 from jaxquad._regression.inputs import Data
 from jaxquad._regression.options import Estimates, Options
+from jaxquad._regression.starts import Start
 from jaxquad._regression.status import Status
 
 _NORMAL = NormalDist()
@@ -135,7 +136,7 @@ def _rises(
             data, y=data.y[:, group], weights=data.weights_of(group).T, responses=None
         )
         levels = [Quantile(tau - width), Quantile(tau + width)]
-        fit = fit_on_host(part, Options(levels, options.intercept), lines[group])
+        fit = fit_on_host(part, Options(levels, options.intercept), Start(lines[group]))
         low, high = np.concatenate([fit.intercept[..., None], fit.coef], axis=-1)
         proven = (fit.status == Status.CONVERGED).all(axis=0)
         rises[widths == width] = np.where(proven[:, None], high - low, np.nan)

@@ -12,7 +12,7 @@ class Start(NamedTuple):
     """With two leading axes, the path and the responses; NaN where nothing is known."""
 
     coefficients: Any
-    objective: Any
+    objective: Any = np.nan
 
 
 def start_from(earlier: Any, data: Data, options: Options) -> Start:
