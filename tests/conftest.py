@@ -1,6 +1,7 @@
 import gc
 import os
 from importlib.metadata import version
+from pathlib import Path
 
 import pytest
 
@@ -8,7 +9,7 @@ import pytest
 # Set XLA_FLAGS yourself, even to nothing, to test the optimised code.
 _FLAGS = "--xla_backend_optimization_level=0"
 if version("jaxlib").startswith("0.10."):
-    _FLAGS += " --xla_cpu_use_fusion_emitters=false"
+    _FLAGS += " --xla_cpu_use_fusion_emitters=false --xla_cpu_opt_preset=FAST_COMPILE"
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
 
 # Tracing makes millions of short-lived objects, and few cycles.
@@ -31,4 +32,6 @@ def x64():
 def _release_compiled_code():
     """Thousands of live programs would exhaust the process's memory mappings."""
     yield
-    jax.clear_caches()
+    mappings = Path("/proc/self/maps")
+    if not mappings.exists() or mappings.read_text().count("\n") > 15_000:
+        jax.clear_caches()

@@ -212,8 +212,8 @@ def test_errors_that_mean_nothing_are_withheld():
 def test_unsolved_draws_are_reported(failures, is_finite, monkeypatch):
     solve = host.solve
 
-    def failing(task, batch, start, tick):
-        progress = solve(task, batch, start, tick)
+    def failing(task, batch, start, *rest):
+        progress = solve(task, batch, start, *rest)
         if len(start) > 1:
             progress.status[:failures] = jq.Status.MAX_STEPS
             progress.gap[:failures], progress.coefficients[:failures] = 1e9, 1e9

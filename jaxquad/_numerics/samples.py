@@ -37,8 +37,9 @@ stored.defjvp(lambda primals, tangents: (stored(primals[0]), tangents[0]))
 @jax.jit
 def on_support(x: Array, p: Array) -> Array:
     """Replace the outcomes of weight zero by the largest of the others."""
-    largest = jnp.max(jnp.where(p > 0, lax.stop_gradient(x), -jnp.inf))
-    return stored(jnp.where(p > 0, x, largest))
+    # Stored first: a largest that was rounded apart could exceed every real outcome.
+    x = stored(jnp.where(p > 0, x, -jnp.inf))
+    return jnp.where(p > 0, x, jnp.max(lax.stop_gradient(x)))
 
 
 @jax.jit
