@@ -1,12 +1,13 @@
 """The simplex method for a weighted sum of a few hinges, with long steps."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxquad._numerics.linalg import first_minimum, times
+from jaxquad._boundary import cast
+from jaxquad._numerics.linalg import dot, first_minimum, times
 
 
 class Vertex(NamedTuple):
@@ -17,6 +18,7 @@ class Vertex(NamedTuple):
     capacity: Array  # the weights of the basis rows
     inverse: Array
     multipliers: Array
+    urgency: Array  # the descent per unit of distance along each edge
     steps: Array
 
 
@@ -35,54 +37,59 @@ def solve(
     """
     count, size = rows.shape
     numbers = jnp.arange(count, dtype=jnp.int32)
-    probes = np.unique(np.geomspace(1, count, 8).astype(int) - 1)
+    columns = rows.T  # Products run fastest along the longer axis.
+    probes = np.unique(np.geomspace(1, count, 7).astype(int) - 1)
     least_rate = jnp.finfo(rows.dtype).eps ** 0.75
 
-    def multipliers(side: Array, inverse: Array) -> Array:
-        return times(inverse.T, owed - times(rows.T, jnp.where(side > 0, weights, 0)))
-
-    def violation(at: Vertex) -> Array:
-        return jnp.maximum(-at.multipliers, at.multipliers - at.capacity)
-
-    def urgency(at: Vertex) -> Array:
-        """The descent per unit of distance along each edge; unmoved coordinates first."""
-        descent = violation(at) * lax.rsqrt(jnp.sum(at.inverse**2, axis=0))
-        return jnp.where(kept, descent + (at.basis < 0), 0)
+    def priced(side: Array, basis: Array, capacity: Array, inverse: Array) -> Any:
+        """The multipliers and the urgencies; coordinates that have not moved come first."""
+        pull = owed - dot(columns, jnp.where(side > 0, weights, 0))
+        multipliers = times(inverse.T, pull)
+        squares = times(inverse.T**2, jnp.ones_like(pull))
+        descent = jnp.maximum(-multipliers, multipliers - capacity) * lax.rsqrt(squares)
+        return multipliers, jnp.where(kept, descent + (basis < 0), 0)
 
     def advance(at: Vertex) -> Vertex:
-        _, leaving = first_minimum(-urgency(at))
-        side_left = jnp.where(jnp.sum(jnp.where(leaving, at.multipliers, 0)) > 0, 1, -1)
-        edge = jnp.sum(jnp.where(leaving[None, :], at.inverse, 0), axis=1)
-        rate = -side_left * times(rows, edge)
+        _, leaving = first_minimum(-at.urgency)
+        chosen = leaving.astype(rows.dtype)
+        multiplier, capacity = times(jnp.stack([at.multipliers, at.capacity]), chosen)
+        side_left, edge = jnp.where(multiplier > 0, 1, -1), times(at.inverse, chosen)
+        rate = dot(-side_left * edge, columns)
         blocks = (at.side * rate > least_rate) & (weights > 0)
         distance = jnp.where(blocks, jnp.abs(at.residual / rate), jnp.inf)
 
         # Pass as many rows as a few trial lengths show to be downhill.
-        trials = distance[probes]
-        passed = distance[None, :] <= trials[:, None]
-        climb = jnp.sum(
-            jnp.where(passed, (weights * jnp.abs(rate))[None, :], 0), axis=1
-        )
-        descent = jnp.sum(jnp.where(leaving, violation(at), 0))
+        rough, rise = cast((distance, weights * jnp.abs(rate)), jnp.float32)
+        trials = rough[probes]
+        passed = rough[None, :] <= trials[:, None]
+        climb = jnp.sum(jnp.where(passed, rise[None, :], 0), axis=1)
+        descent = jnp.maximum(-multiplier, multiplier - capacity)
         reach = jnp.max(jnp.where((climb < descent) & (trials < jnp.inf), trials, -1))
-        length, entering = first_minimum(jnp.where(distance > reach, distance, jnp.inf))
 
-        row = jnp.max(jnp.where(entering, numbers, 0))
+        # Two plain minima take a third of the time of one argmin.
+        ahead = jnp.where(rough > reach, distance, jnp.inf)
+        length = jnp.min(ahead)
+        places = jnp.where(ahead == length, numbers, count - 1).astype(jnp.float32)
+        row = jnp.min(places).astype(jnp.int32)
+        entering = numbers == row
         left = numbers == jnp.max(jnp.where(leaving, at.basis, -1))
-        side = jnp.where(distance <= reach, -at.side, at.side)
+        side = jnp.where(rough <= reach, -at.side, at.side)
         side = jnp.where(entering, 0, jnp.where(left, side_left, side))
         inverse = _exchange(at.inverse, leaving, rows[row])
         # With no row in the way, the optimum lies beyond the near rows: stop here.
-        length = jnp.where(length < jnp.inf, length, 0)
-        stuck = ~jnp.any(entering & blocks)
+        stuck = ~(length < jnp.inf)
+        length = jnp.where(stuck, 0, length)
+        basis = jnp.where(leaving, row, at.basis)
+        capacities = jnp.where(leaving, weights[row], at.capacity)
+        prices = priced(side, basis, capacities, inverse)
         return Vertex(
             at.point - side_left * length * edge,
             at.residual - length * rate,
             side,
-            jnp.where(leaving, row, at.basis),
-            jnp.where(leaving, weights[row], at.capacity),
+            basis,
+            capacities,
             inverse,
-            jnp.where(stuck, jnp.nan, multipliers(side, inverse)),
+            *(jnp.where(stuck, jnp.nan, price) for price in prices),
             at.steps + 1,
         )
 
@@ -94,27 +101,19 @@ def solve(
     residual -= times(rows, point)
     seated = jnp.any(basis[:, None] == numbers[None, :], axis=0)
     side = jnp.where(seated, 0, jnp.where(residual > 0, 1, -1)).astype(rows.dtype)
-    first = Vertex(
-        point,
-        residual,
-        side,
-        basis,
-        jnp.where(basis >= 0, weights[basis], 0),
-        inverse,
-        multipliers(side, inverse),
-        jnp.int32(0),
-    )
+    capacities = jnp.where(basis >= 0, weights[basis], 0)
+    prices = priced(side, basis, capacities, inverse)
     return lax.while_loop(
-        lambda at: jnp.any(urgency(at) > rounding) & (at.steps < max_steps),
+        lambda at: jnp.any(at.urgency > rounding) & (at.steps < max_steps),
         advance,
-        first,
+        Vertex(point, residual, side, basis, capacities, inverse, *prices, jnp.int32(0)),
     )
 
 
 def _exchange(inverse: Array, leaving: Array, row: Array) -> Array:
     """The inverse of the basis, with `row` in the place that `leaving` marks."""
     coordinates = times(inverse.T, row)
-    edge = jnp.sum(jnp.where(leaving[None, :], inverse, 0), axis=1)
+    edge = times(inverse, leaving.astype(row.dtype))
     column = (edge / jnp.sum(jnp.where(leaving, coordinates, 0)))[:, None]
     return jnp.where(leaving[None, :], column, inverse - column * coordinates[None, :])
 

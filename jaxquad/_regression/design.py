@@ -1,5 +1,6 @@
 """The factors, standardised once for all the responses that share them."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxquad._numerics.blocks import rewritten, summaries
-from jaxquad._numerics.linalg import dot, times
+from jaxquad._numerics.linalg import dot, times, whitener
 from jaxquad._numerics.samples import binary_unit
 
 # Above this many entries the row-wise products cost more in memory than they save.
@@ -75,13 +76,12 @@ def standardise(
     extremes = summaries(lambda x, p: jnp.abs(centred(x, p, means)).max(axis=0), x, p)
     largest = jnp.where(extremes.max(axis=0) > 0, extremes.max(axis=0), 1)
 
-    def shortened(x: Array, p: Array) -> Array:
-        weighted = jnp.sqrt(p)[:, None] * (centred(x, p, means) / largest[None, :])
-        # QR keeps the columns' products. Batched, from several threads, it can deadlock.
-        return jnp.linalg.qr(weighted, mode="r") if is_tall else weighted
+    def scaled(x: Array, p: Array) -> Array:
+        return jnp.sqrt(p)[:, None] * (centred(x, p, means) / largest[None, :])
 
+    # A batched QR, from several threads, can deadlock.
     is_tall = x.size > 2**18 and not vmapped
-    weighted = summaries(shortened, x, p).reshape(-1, len(means))
+    weighted = _shortened(scaled, x, p) if is_tall else scaled(x, p)
     sizes = largest * jnp.linalg.norm(weighted, axis=0)
     rounding = 4 * jnp.finfo(x.dtype).eps * (sizes + jnp.abs(means))
     if whiten:
@@ -102,6 +102,21 @@ def standardise(
     return Design(
         Columns.of(basis), transform, coordinates, means, sizes, missing, infinite
     )
+
+
+def _shortened(rows_of: Callable[[Array, Array], Array], x: Array, p: Array) -> Array:
+    """A square matrix whose columns have the same products as those of `rows_of(x, p)`."""
+    gram = summaries(lambda x, p: dot((rows := rows_of(x, p)).T, rows), x, p).sum(axis=0)
+    factor = whitener(gram, jnp.finfo(x.dtype).eps ** 0.25 * jnp.diag(gram))
+
+    def by_qr() -> Array:
+        parts = summaries(lambda x, p: jnp.linalg.qr(rows_of(x, p), mode="r"), x, p)
+        triangle = jnp.linalg.qr(parts.reshape(-1, len(gram)), mode="r")
+        return jnp.pad(triangle, ((0, len(gram) - len(triangle)), (0, 0)))
+
+    # The Gram matrix is quicker, but cannot tell nearly dependent columns apart.
+    distinct = jnp.all((jnp.diag(factor) != 0) | (jnp.diag(gram) == 0))
+    return lax.cond(distinct, lambda: dot(factor.T, gram), by_qr)
 
 
 def _orthonormalise(columns: Array, rounding: Array) -> tuple[Array, Array]:

@@ -5,9 +5,12 @@ line. The simplex method then runs on those rows alone. It is fast and can fail,
 ties above all; the certificate sees every row, and says when it has.
 """
 
+import dataclasses
 import math
-from typing import ClassVar
+from functools import partial
+from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
@@ -16,6 +19,7 @@ from jaxquad._boundary import cast
 from jaxquad._numerics import simplex
 from jaxquad._numerics.linalg import dot, solve_whitened, times, whitener
 from jaxquad._numerics.samples import mean
+from jaxquad._quadrangles.base import normalised
 from jaxquad._quadrangles.structure import PiecewiseLinear
 from jaxquad._regression.certificate import certify_pinballs
 from jaxquad._regression.problem import Problem
@@ -76,8 +80,8 @@ def _smooth(
     point = jnp.where(cold, point.at[0].set(normal_quantile), point)
     identity = jnp.eye(len(point), dtype=p.dtype)
 
-    def advance(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        point, width = state
+    def advance(rough: Problem, step: Array, state: Any) -> tuple[Array, Array]:
+        (point, width), p = state, rough.p
         u = jnp.clip((rough.y - rough.fitted(point)) / width, -1, 1)
         kernel = 0.75 * p * (1 - u * u)
         descent = rough.moments(p * (0.5 - tail + u * (0.75 - 0.25 * u * u)))
@@ -91,9 +95,20 @@ def _smooth(
         mass = last_mass * narrowing**remaining
         return point + change, width * jnp.clip(mass / (2 * half_mass), 0.3, 2)
 
-    point, _ = lax.fori_loop(0, steps, advance, (point, width))
+    state, done = (point, width), jnp.zeros_like(steps)
+    if len(p) > 10**5:
+        # While the kernel is wide, a sample of the rows steers as well as all of them.
+        done = jnp.where(cold, jnp.minimum(steps, planned - 3), 0)
+        state = lax.fori_loop(0, done, partial(advance, _sample(rough)), state)
+    point, _ = lax.fori_loop(done, steps, partial(advance, rough), state)
     usable = (steps > 0) & jnp.all(jnp.isfinite(point))
     return jnp.where(usable, point.astype(start.dtype), start)
+
+
+def _sample(problem: Problem) -> Problem:
+    """Every 17th row: a prime keeps clear of most cycles in the data."""
+    basis, y, p = jax.tree.map(lambda a: a[::17], (problem.basis, problem.y, problem.p))
+    return dataclasses.replace(problem, basis=basis, y=y, p=normalised(p))
 
 
 def _pivot(
@@ -113,7 +128,7 @@ def _pivot(
     rows, weights = dot(basis[near], problem.transform), p[near]
     above = (residual > 0).astype(p.dtype)
     # What the near rows must balance if all the others keep their sides.
-    owed = problem.moments(p * (tail - above)) + times(rows.T, weights * above[near])
+    owed = problem.moments(p * (tail - above)) + dot(weights * above[near], rows)
     rounding = 2 * jnp.finfo(p.dtype).eps * jnp.minimum(tail, 1 - tail)
     vertex = simplex.solve(
         rows, weights, residual[near], owed, problem.kept, rounding, max_steps

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxquad._numerics.linalg import dot, solve_whitened, times, whitener
-from jaxquad._numerics.samples import mean, on_support, spread
+from jaxquad._numerics.samples import mean, on_support
 from jaxquad._quadrangles.base import Quadrangle, normalised
 from jaxquad._regression.design import Columns, Design
 
@@ -120,13 +120,13 @@ def pose(
 ) -> tuple[Problem, Units]:
     """Standardise one response. `weights` is zero on the rows it does not use."""
     p = normalised(weights)
-    y = jnp.where(p > 0, y, 0)
-    level, typical = mean(y, p), y[jnp.argmax(p)]
     # A constant response must become exactly zero, not its mean's rounding.
-    rounded = jnp.abs(level - typical) <= 64 * jnp.finfo(y.dtype).eps * jnp.abs(typical)
-    level = jnp.where(rounded, typical, level) * intercept
-    y -= level
-    y_size = spread(y, p)
+    some = jnp.max(jnp.where(p > 0, y, -jnp.inf))
+    some = jnp.where(jnp.isfinite(some), some, 0)
+    level = (some + dot(jnp.where(p > 0, y - some, 0), p)) * intercept
+    y = jnp.where(p > 0, y - level, 0)
+    y_size = dot(jnp.abs(y), p)
+    y_size = jnp.where(y_size == 0, 1, y_size)
 
     gram = design.basis.gram(p)
     resolution = max(1e-12, 64 * float(jnp.finfo(y.dtype).eps))
@@ -140,7 +140,7 @@ def pose(
         start = jnp.zeros(len(gram), y.dtype).at[0].set(mean(y, p) * intercept)
     kept = jnp.diag(transform) != 0
     y = jnp.where(p > 0, y - dot(design.basis.matrix, start), 0)
-    scale = y_size * jnp.sqrt(mean((y / y_size) ** 2, p))
+    scale = y_size * jnp.sqrt(dot((y / y_size) ** 2, p))
     is_solved = scale == 0
     scale = jnp.where(scale > 0, scale, 1)
 
