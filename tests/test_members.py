@@ -105,6 +105,17 @@ def test_sorting_and_bisection_select_the_same_outcome(dtype, x64):
         np.testing.assert_array_equal(found, expected)
 
 
+def test_a_long_sample_is_selected_exactly_where_float32_cannot_tell(x64):
+    random, count = np.random.default_rng(0), 40_000
+    noise = random.normal(size=(3, count))
+    x = np.r_[noise, 1 + 1e-11 * noise, noise.round(), 1e300 * noise, 1e-300 * noise]
+    weights = random.integers(1, 4, x.shape).astype(float)
+    limits = np.tile([0, 2000.5, 70_000], 5)
+    expected = jax.jit(jax.vmap(select_by_sorting))(x, weights, limits)
+    found = jax.jit(jax.vmap(select_by_bisection))(x, weights, limits)
+    np.testing.assert_array_equal(found, expected)
+
+
 @pytest.mark.parametrize("array", [np.asarray, jnp.asarray])
 def test_a_new_level_or_epsilon_compiles_nothing(array, caplog):
     x = array(np.arange(7.0))

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxquad._boundary import cast
 from jaxquad._numerics.samples import outcome, with_value
 
 
@@ -63,8 +64,11 @@ def select_by_bisection(x: Array, weights: Array, limit: Array) -> Array:
         return (low < high) & (mass_from_low - mass_above_high > 1.5 * lightest)
 
     def halve(bracket: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, high = bracket[:2]
+        return split(bracket, (low & high) + ((low ^ high) >> 1))
+
+    def split(bracket: tuple[Array, ...], middle: Array) -> tuple[Array, ...]:
         low, high, mass_from_low, mass_above_high = bracket
-        middle = (low & high) + ((low ^ high) >> 1)
         mass = jnp.sum(jnp.where(x > to_float(middle), weights, 0))
         below = mass > limit
         return (
@@ -81,6 +85,15 @@ def select_by_bisection(x: Array, weights: Array, limit: Array) -> Array:
         total,
         0 * total,
     )
+    if x.dtype == jnp.float64 and len(x) > 2**15:
+        # Passes in float32 are much cheaper, and nearly always find the right outcome.
+        hint = select_by_bisection(*cast((x, weights, limit), jnp.float32))
+        for side in (-jnp.inf, jnp.inf):
+            key = to_key(jnp.nextafter(hint, jnp.float32(side)).astype(x.dtype))
+            bracket = split(bracket, jnp.clip(key, *bracket[:2]))
+        first = jnp.min(jnp.where(x >= to_float(bracket[0]), x, jnp.inf))
+        last = jnp.max(jnp.where(x <= to_float(bracket[1]), x, -jnp.inf))
+        bracket = to_key(first), to_key(last), *bracket[2:]
     _, high, _, _ = lax.while_loop(holds_several, halve, bracket)
     return jnp.max(jnp.where(x <= to_float(high), x, -jnp.inf))
 

@@ -106,7 +106,9 @@ def solve(
     return lax.while_loop(
         lambda at: jnp.any(at.urgency > rounding) & (at.steps < max_steps),
         advance,
-        Vertex(point, residual, side, basis, capacities, inverse, *prices, jnp.int32(0)),
+        Vertex(
+            point, residual, side, basis, capacities, inverse, *prices, jnp.int32(0)
+        ),
     )
 
 

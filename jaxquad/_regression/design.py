@@ -106,7 +106,9 @@ def standardise(
 
 def _shortened(rows_of: Callable[[Array, Array], Array], x: Array, p: Array) -> Array:
     """A square matrix whose columns have the same products as those of `rows_of(x, p)`."""
-    gram = summaries(lambda x, p: dot((rows := rows_of(x, p)).T, rows), x, p).sum(axis=0)
+    gram = summaries(lambda x, p: dot((rows := rows_of(x, p)).T, rows), x, p).sum(
+        axis=0
+    )
     factor = whitener(gram, jnp.finfo(x.dtype).eps ** 0.25 * jnp.diag(gram))
 
     def by_qr() -> Array:

@@ -29,7 +29,7 @@ from jaxquad._regression.solver import Answer, Request, Solver
 class Pivoting(Solver):
     """For an error that is one pinball."""
 
-    attempts: ClassVar[int] = 4
+    attempts: ClassVar[int] = 5
 
     def _step_limit(self, columns: int) -> int:
         return 30 + 8 * columns
@@ -41,8 +41,9 @@ class Pivoting(Solver):
         width = jnp.asarray(term.up + term.down, problem.y.dtype)
         tail = term.down / width
 
-        # A warm start is worth an attempt without smoothing.
-        smooths = ~request.is_warm | (request.attempt > 0)
+        # A warm start is worth an attempt without smoothing. After one more with it,
+        # smoothing would only lead back to the same rows.
+        smooths = ~request.is_warm | (request.attempt == 1)
         steps = jnp.clip(request.max_steps, 0, smooths * _schedule(problem)[1])
         point = _smooth(problem, tail, request.point, ~request.is_warm, steps)
         point, above, pivots, unique = _pivot(
@@ -123,6 +124,7 @@ def _pivot(
     residual = problem.residual(point)
     leverage = lax.rsqrt(jnp.sum(basis * basis, axis=1) + 1e-30)
     closeness = jnp.where(p > 0, -jnp.abs(residual) * leverage, -jnp.inf)
+    # Take no slice of these results: XLA would then sort every row.
     _, near = lax.top_k(closeness.astype(jnp.float32), _schedule(problem)[0])
 
     rows, weights = dot(basis[near], problem.transform), p[near]
@@ -142,6 +144,9 @@ def _pivot(
     inside = jnp.minimum(vertex.multipliers, vertex.capacity - vertex.multipliers)
     unique = jnp.any(inside > 1000 * rounding) | (not problem.has_intercept)
     above = above.at[near].set(near_above, unique_indices=True)
-    # A search that found no vertex may have gone anywhere.
+    # A search that found no vertex can be trusted only a little beyond the near rows.
     found = jnp.all(jnp.isfinite(vertex.multipliers))
-    return point + jnp.where(found, vertex.point, 0), above, vertex.steps, unique
+    reach = jnp.max(jnp.abs(residual[near]) * leverage[near])
+    share = jnp.minimum(2 * reach / jnp.linalg.norm(vertex.point), 1)
+    move = jnp.nan_to_num(jnp.where(found, 1, share) * vertex.point)
+    return point + move, above, vertex.steps, unique
