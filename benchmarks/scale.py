@@ -85,9 +85,16 @@ def rolling():
             model = jq.fit_rolling(q, y, x, window=252, warm_start=warm)
             assert model.converged.all()
 
-        times = interleaved(roll, lambda roll=roll: roll(False), repeats=3)
+        def loop(q=q):
+            for rows in (slice(start, start + 252) for start in range(128)):
+                assert jq.fit_factor_model(q, y[rows], x[rows]).converged.all()
+
+        warm, cold, looped = interleaved(
+            roll, lambda roll=roll: roll(False), loop, repeats=3
+        )
         job = f"{q} on 128 daily windows of 252 days, 256 assets"
-        yield Row(job, "the same fits started cold", *times, 2)
+        yield Row(job, "the same call, started cold", warm, cold, 2)
+        yield Row(job, "a loop of cold fits", warm, looped)
 
 
 def bootstrap():

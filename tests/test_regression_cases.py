@@ -93,6 +93,24 @@ def test_many_rows():
     assert line(MEDIAN, x, y) == pytest.approx((1, 1), abs=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:redundant column 3")
+def test_tall_designs_with_gaps_weights_and_a_redundant_factor():
+    rng, rows = np.random.default_rng(0), 270_001
+    x = rng.normal(size=(rows, 4)) + np.array([0, 1e4, 0, 0])
+    y, weights = x[:, 0] + rng.standard_t(3, rows), rng.random(rows)
+    y[::89], weights[-5000:], x[-1] = np.nan, 0, np.inf
+    used = ~np.isnan(y) & (weights > 0)
+    root = np.sqrt(weights[used])
+    for distinct in (4, 3):
+        design = np.c_[np.ones(used.sum()), x[used, :distinct]] * root[:, None]
+        expected = np.linalg.lstsq(design, y[used] * root)[0][1:]
+        fit = jq.regress(jq.Mean(), x, y, weights=weights)
+        np.testing.assert_allclose(
+            fit.coef, np.pad(expected, (0, 4 - distinct)), 0, 1e-9
+        )
+        x[:-1, 3] = x[:-1, 0] / 3 + x[:-1, 1]
+
+
 def test_without_factors_the_intercept_is_the_lower_end_of_the_statistic():
     fit = jq.regress(MEDIAN, np.zeros((4, 0)), [0, 1, 2, 5])
     assert (fit.intercept, fit.objective) == pytest.approx((1, 1.5))
