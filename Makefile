@@ -18,7 +18,7 @@ bench: .venv/has-test ## Time jaxquad beside its peers; ONLY="quantile evar" pic
 	$(BIN)/python -m benchmarks $(ONLY)
 
 notebooks: .venv/has-notebooks ## Execute the notebooks in place
-	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/jupyter execute --inplace notebooks/*.ipynb
+	TQDM_DISABLE=1 PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/jupyter execute --inplace notebooks/*.ipynb
 
 docs: .venv/has-docs ## Build the manual into site/
 	$(BIN)/sphinx-build -q -W docs site

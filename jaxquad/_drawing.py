@@ -16,7 +16,7 @@ from jaxquad._labels import listing
 from jaxquad._regression.result import Fit
 
 _MOST_LINES = 10
-_MOST_NAMES = 40
+_MOST_NAMES = 60
 _MOST_NUMBERED_COLUMNS = 12
 
 

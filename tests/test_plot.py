@@ -133,7 +133,7 @@ def test_thousands_of_assets_are_summarised(tmp_path, ax):
     close(ax.lines[0].get_ydata(), by_level.median())
     close(band(ax), [by_level.quantile(0.1), by_level.quantile(0.9)])
     heat = plot.loadings(model, level=0.9, ax=Figure().subplots())
-    assert len(heat.get_yticks()) <= 40 and not heat.texts
+    assert len(heat.get_yticks()) <= 60 and not heat.texts
 
 
 def test_a_file_is_written_in_the_format_of_its_name(rolling, path, tmp_path):

@@ -144,7 +144,7 @@ class Quadrangle(eqx.Module):
         return None
 
     def _statistic_name(self) -> str:
-        return f"statistic of {self}"
+        return f"{self} statistic"
 
     def __check_init__(self) -> None:
         for allowed in self._ranges():
