@@ -23,11 +23,10 @@ assert jq.regress(q, x, y).converged.all()
 print(time.perf_counter() - began)
 """
 _MEMORY = """
-import json, resource, sys, jaxquad as jq
+import json, jaxquad as jq
 from benchmarks import panel
-def peak():
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**20
+def peak():  # getrusage would report the parent's peak
+    return int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1024
 jq.regress(jq.Quantile(0.95), *panel.standard(64))
 runtime = peak()
 x, y = panel.standard(50_000)
@@ -59,6 +58,8 @@ def cold_start():
 
 
 def memory():
+    if sys.platform != "linux":
+        raise peers.Missing("run it on Linux")
     used, data, runtime = _in_a_new_process(_MEMORY)
     job, note = (
         "Peak memory, 50,000 assets, input included",
