@@ -12,8 +12,11 @@ standard = functools.cache(panel.standard)
 
 def _against_r(job, target, alpha, x, y, weights=None, all_cores=False, repeats=3):
     q = jq.Quantile(alpha)
+    # Before and after, so that a drift in the machine's speed falls on both alike.
+    before, _ = timed_fit(q, x, y, 3 * repeats, weights=weights)
     loop = peers.quantreg(x, y, alpha, weights, all_cores=all_cores, repeats=repeats)
-    ours, fit = timed_fit(q, x, y, 3 * repeats, weights=weights)
+    after, fit = timed_fit(q, x, y, 3 * repeats, weights=weights)
+    ours = (before + after) / 2
     note = agreement(q, x, y, fit, loop.fits[:, 1:], weights)
     yield Row(
         job, f"R quantreg {loop.method}, one core", ours, loop.seconds, target, note

@@ -28,6 +28,12 @@ class Columns(NamedTuple):
         small = len(matrix) * len(left) <= _MOST_PRODUCTS
         return cls(matrix, matrix[:, left] * matrix[:, right] if small else None)
 
+    def combination(self, coefficients: Array) -> Array:
+        if self.products is None:
+            return dot(self.matrix, coefficients)
+        # Spare entries keep XLA from overwriting the result in a slow, scalar loop.
+        return dot(coefficients, jnp.pad(self.matrix.T, ((0, 0), (0, 8))))[:-8]
+
     def gram(self, weights: Array) -> Array:
         if self.products is None:
             return summaries(

@@ -200,9 +200,10 @@ def check_values(data: Data) -> tuple[np.ndarray, bool]:
         finite = np.isfinite(y)
         if weighted.ndim == 2:
             finite &= weighted
-        in_use |= finite.any(axis=1)
-        if not finite.all():
-            complete = False
+        if finite.all():
+            in_use[:] = True
+        else:
+            in_use, complete = in_use | finite.any(axis=1), False
             infinite = np.isinf(y) & weighted.reshape(len(y), -1)
             if infinite.any():
                 where = place(

@@ -42,7 +42,7 @@ class Problem(eqx.Module):
     has_intercept: bool = eqx.field(static=True)
 
     def fitted(self, point: Array) -> Array:
-        return dot(self.basis.matrix, times(self.transform, point))
+        return self.basis.combination(times(self.transform, point))
 
     def residual(self, point: Array) -> Array:
         """With the rows of weight zero set to zero."""
@@ -139,7 +139,7 @@ def pose(
         transform, inverse = _standardiser(gram, negligible)
         start = jnp.zeros(len(gram), y.dtype).at[0].set(mean(y, p) * intercept)
     kept = jnp.diag(transform) != 0
-    y = jnp.where(p > 0, y - dot(design.basis.matrix, start), 0)
+    y = jnp.where(p > 0, y - design.basis.combination(start), 0)
     scale = y_size * jnp.sqrt(dot((y / y_size) ** 2, p))
     is_solved = scale == 0
     scale = jnp.where(scale > 0, scale, 1)
