@@ -40,9 +40,11 @@ loop <- function(method, responses, apply = lapply) {
 
 set.seed(0)
 trial <- seq_len(min(sizes[3], 100))
-name <- names(which.min(sapply(methods, function(method) {
+# Taking turns, and each one's best, so that noise does not pick a slower method.
+trials <- replicate(if (sizes[1] > 1e5) 1 else 3, sapply(methods, function(method) {
   tryCatch(seconds(loop(method, trial)), error = function(error) Inf)
-})))
+}))
+name <- names(which.min(apply(trials, 1, min)))
 everything <- seq_len(sizes[3])
 fits <- NULL
 times <- replicate(as.integer(arguments[7]), {

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxquad._files import read_returns
 
 DAYS, ASSETS = 10_650, 1_000
-REPEATS = 3
+REPEATS = 5
 
 
 def write_panel(path: Path) -> None:

@@ -196,7 +196,8 @@ class Assembler:
 
     def _blank_missing_codes(self, values: np.ndarray) -> None:
         given = [float(w.replace(",", ".")) for w in self.missing if _is_plain(w)]
-        known = _MISSING_CODES if (values <= _MISSING_CODES[0]).any() else ()
+        least = np.fmin.reduce(values, axis=None, initial=0)
+        known = _MISSING_CODES if least <= _MISSING_CODES[0] else ()
         for code in dict.fromkeys([*known, *given]):
             if (found := values == code).any():
                 values[found] = np.nan
