@@ -1,5 +1,6 @@
 import gc
 import os
+import time
 from importlib.metadata import version
 from pathlib import Path
 
@@ -28,10 +29,13 @@ def x64():
         yield
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _release_compiled_code():
-    """Thousands of live programs would exhaust the process's memory mappings."""
-    yield
-    mappings = Path("/proc/self/maps")
-    if not mappings.exists() or mappings.read_text().count("\n") > 15_000:
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol():
+    """Live programs would exhaust the 65,530 memory mappings that Linux allows."""
+    began, mappings = time.monotonic(), Path("/proc/self/maps")
+    result = yield
+    may_have_compiled = time.monotonic() - began > 0.1 and mappings.exists()
+    if may_have_compiled and mappings.read_bytes().count(b"\n") > 30_000:
         jax.clear_caches()
+        gc.collect()
+    return result

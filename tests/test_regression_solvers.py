@@ -52,7 +52,7 @@ def test_the_ridge_matches_nu_svr():
     assert fit.intercept == pytest.approx(peer.intercept_[0], abs=1e-5)
 
 
-@each([q for q in BUILT_IN if not isinstance(q, jq.Median)])
+@each({type(q): q for q in BUILT_IN if not isinstance(q, jq.Median)}.values())
 def test_the_two_formulations_agree(q):
     # The superquantile's conic programme needs equal weights.
     weights = None if isinstance(q, jq.Superquantile) else WEIGHTS

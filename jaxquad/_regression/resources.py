@@ -20,7 +20,9 @@ def chunk_size(solver: Solver, rows: int, count: int, platform: str) -> int:
         special.get(platform, general)
         for special, general in (_ENTRIES_IN_A_CHUNK, _MOST_IN_A_CHUNK)
     )
-    fitting = min(max(entries // rows, 1), most) // solver.weight
+    # Long responses outgrow any cache, but still share the work on the design.
+    fitting = max(entries // rows, min(2 * entries // rows, 16), 1)
+    fitting = min(fitting, most) // solver.weight
     full = 1 << max(fitting.bit_length() - 1, 0)
     if platform == "cpu" and count < 32:
         count = min(count, 8)  # A few small chunks beat one that is mostly padding.
