@@ -1,6 +1,6 @@
 """The simplex method for a weighted sum of a few hinges, with long steps."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -41,7 +41,9 @@ def solve(
     probes = np.unique(np.geomspace(1, count, 7).astype(int) - 1)
     least_rate = jnp.finfo(rows.dtype).eps ** 0.75
 
-    def priced(side: Array, basis: Array, capacity: Array, inverse: Array) -> Any:
+    def priced(
+        side: Array, basis: Array, capacity: Array, inverse: Array
+    ) -> tuple[Array, Array]:
         """The multipliers and the urgencies; coordinates that have not moved come first."""
         pull = owed - dot(columns, jnp.where(side > 0, weights, 0))
         multipliers = times(inverse.T, pull)
@@ -81,7 +83,7 @@ def solve(
         length = jnp.where(stuck, 0, length)
         basis = jnp.where(leaving, row, at.basis)
         capacities = jnp.where(leaving, weights[row], at.capacity)
-        prices = priced(side, basis, capacities, inverse)
+        multipliers, urgency = priced(side, basis, capacities, inverse)
         return Vertex(
             at.point - side_left * length * edge,
             at.residual - length * rate,
@@ -89,7 +91,8 @@ def solve(
             basis,
             capacities,
             inverse,
-            *(jnp.where(stuck, jnp.nan, price) for price in prices),
+            jnp.where(stuck, jnp.nan, multipliers),
+            jnp.where(stuck, 0, urgency),
             at.steps + 1,
         )
 

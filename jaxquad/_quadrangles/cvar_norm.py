@@ -14,7 +14,7 @@ from jaxquad._quadrangles.structure import PiecewiseLinear
 
 
 class CVaRNorm(Quadrangle):
-    """The error is (1 - alpha) CVaR(|X|): nu-SVR's, with nu = 1 - `alpha`.
+    """The error is (1 - alpha) `CVaR(|X|)`: nu-SVR's, with nu = 1 - `alpha`.
 
     Example:
         >>> print(jq.CVaRNorm(0.5).error([-5, 1, 2, 3]))

@@ -17,7 +17,7 @@ Functional = Callable[[Array, Array], Array]
 
 
 class AboutTheMean(Quadrangle):
-    """A deviation, completed by the error D(X) + |EX|, whose statistic is the mean."""
+    """A deviation, completed by the error D(X) + `|EX|`, whose statistic is the mean."""
 
     def _error(self, x: Array, p: Array) -> Array:
         return self._deviation(x, p) + jnp.abs(mean(x, p))
@@ -137,7 +137,7 @@ def from_regret(
 def from_deviation(
     f: Functional, *, homogeneous: bool = False, monotone: bool = False
 ) -> Quadrangle:
-    """The quadrangle with deviation `f(x, p)`, error f + |EX|, and statistic EX.
+    """The quadrangle with deviation `f(x, p)`, error f + `|EX|`, and statistic EX.
 
     Example:
         >>> q = jq.from_deviation(lambda x, p: p @ jnp.abs(x - p @ x))

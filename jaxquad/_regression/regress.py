@@ -46,8 +46,8 @@ def regress(
         tol: the relative gap that counts as converged: by default 1e-8, or 1e-4 in
             float32 or with `FirstOrder`.
         max_steps: a limit on the solver's steps.
-        l1: adds l1 |coef|_1 to the objective. A list gives a leading axis.
-        l2: adds l2 |coef|^2 / 2. A list gives a leading axis.
+        l1: adds `l1 |coef|_1` to the objective. A list gives a leading axis.
+        l2: adds `l2 |coef|^2 / 2`. A list gives a leading axis.
         half_life: multiplies the weights by a factor that halves every so many rows,
             going back from the newest.
         warm_start: an earlier fit to start from. It changes the time, not the optimum.
