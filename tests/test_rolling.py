@@ -1,10 +1,14 @@
 """Rolling and expanding windows."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxquad as jq
+from jaxquad._regression import host
+from jaxquad._regression.stages import PENDING
 
 RETURNS, FACTORS = (frame.iloc[-130:] for frame in jq.load_example())
 Q = jq.Quantile(0.8)
@@ -61,6 +65,63 @@ def test_warm_starts_save_steps_and_change_nothing():
     )
     np.testing.assert_allclose(warm.objective, cold.objective, rtol=1e-10)
     assert warm.steps.sum() < 0.8 * cold.steps.sum()
+
+
+def daily():
+    """Enough fits for the optimum to be followed from window to window."""
+    rng = np.random.default_rng(0)
+    x = rng.standard_t(5, (320, 2))
+    y = x @ rng.normal(size=(2, 40)) + rng.standard_t(4, (320, 40))
+    y[rng.random(y.shape) < 0.05] = np.nan
+    y[:110, 1], y[120, 2], y[150:, 3] = np.nan, -1e5, 1e-8 * y[150:, 3]
+    x[77] = np.nan
+    return x, y
+
+
+FOLLOWED = {"window": 100, "min_obs": 60, "intercept": "risk_acceptable"}
+
+
+@pytest.mark.parametrize("q", [jq.Quantile(0.83), jq.EVaR(0.6)], ids=str)
+def test_followed_optima_equal_fits_made_alone(q, monkeypatch):
+    resume, left_over = host.resume, []
+
+    def counting(task, batch, progress, *rest):
+        left_over.append(np.mean(progress.status == PENDING))
+        resume(task, batch, progress, *rest)
+
+    monkeypatch.setattr(host, "resume", counting)
+    x, y = daily()
+    rolling = jq.fit_rolling(q, y, x, half_life=50, **FOLLOWED)
+    assert left_over[0] < 0.15
+    assert (rolling.converged == (rolling.n_obs >= 60)).all()
+    for end in (105, 125, 171, 222, 252, 319):
+        rows = slice(end - 99, end + 1)
+        listed = np.flatnonzero(rolling.n_obs.loc[end] >= 60)
+        alone = jq.fit_factor_model(
+            q, y[rows, listed], x[rows], half_life=50, intercept="risk_acceptable"
+        )
+        for name in ("objective", "intercepts", "loadings"):
+            ours = getattr(rolling, name).loc[end].iloc[listed]
+            np.testing.assert_allclose(ours, getattr(alone, name), rtol=1e-5)
+
+
+@pytest.mark.parametrize("q", [jq.Quantile(0.83), jq.EVaR(0.6)], ids=str)
+def test_followed_optima_do_not_look_ahead(q):
+    x, y = daily()
+    before = jq.fit_rolling(q, y, x, half_life=50, **FOLLOWED)
+    x[205:], y[205:] = 50 + x[205:], -30 * y[205:]
+    after = jq.fit_rolling(q, y, x, half_life=50, **FOLLOWED)
+    assert before.loadings.loc[:204].equals(after.loadings.loc[:204])
+
+
+def test_a_row_that_an_asset_lacks_cannot_swamp_its_factor():
+    x, y = (array[-100:] for array in daily())
+    x[3, 0], y[3, :] = 1e12, np.nan
+    y[3, 1] = 1e12
+    with warnings.catch_warnings(action="ignore"):
+        rolling = jq.fit_rolling(Q, y, x, window=100, min_obs=60, step=40)
+    alone = jq.fit_factor_model(Q, y[:, 0], x)
+    np.testing.assert_allclose(rolling.objective.loc[99].iloc[0], alone.objective)
 
 
 def test_few_assets_in_many_chunks_at_once():

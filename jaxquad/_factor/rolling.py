@@ -12,7 +12,7 @@ from jaxquad._factor.backtest import backtest
 from jaxquad._factor.fit import gather_returns, intercept_mode
 from jaxquad._labels import listing
 from jaxquad._quadrangles.base import Quadrangle
-from jaxquad._regression import fitting, windows
+from jaxquad._regression import fitting, sliding, windows
 from jaxquad._regression.inputs import Data, in_time_order
 from jaxquad._regression.layout import Layout, product
 from jaxquad._regression.options import Estimates, Options
@@ -138,7 +138,7 @@ def fit_rolling(
     )
     data = windows.oldest_first(data, in_time_order(data.rows))
     plan = windows.plan(data, window, step, min_obs, half_life)
-    result = windows.fit_windows(data, options, plan, warm_start)
+    result = sliding.fit_windows(data, options, plan, warm_start)
     result = jax.tree.map(
         lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), result
     )

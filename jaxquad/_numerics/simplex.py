@@ -22,20 +22,40 @@ class Vertex(NamedTuple):
     steps: Array
 
 
-def solve(
+def start(rows: Array, residual: Array, kept: Array, may_seat: Array) -> Vertex:
+    """The point near zero, with those of the nearest rows that lie on its line.
+
+    An earlier vertex still has most of its rows there, and they need no search.
+    """
+    count, size = rows.shape
+    on_line = jnp.abs(residual[:size]) < jnp.finfo(rows.dtype).eps ** 0.6
+    basis, inverse = _seat(
+        rows, jnp.sum(on_line & may_seat[:size], dtype=jnp.int32), kept
+    )
+    point = times(inverse, jnp.where(basis >= 0, residual[basis], 0))
+    residual -= times(rows, point)
+    seated = jnp.any(basis[:, None] == jnp.arange(count)[None, :], axis=0)
+    side = jnp.where(seated, 0, jnp.where(residual > 0, 1, -1)).astype(rows.dtype)
+    zeros = jnp.zeros_like(point)
+    return Vertex(
+        point, residual, side, basis, zeros, inverse, zeros, zeros, jnp.int32(0)
+    )
+
+
+def descend(
+    at: Vertex,
     rows: Array,
     weights: Array,
-    residual: Array,
     owed: Array,
     kept: Array,
     rounding: Array,
     max_steps: Array,
 ) -> Vertex:
-    """Minimise owed @ point + weights @ (residual - rows @ point)+, from near zero.
+    """Minimise owed @ point + weights @ (residual - rows @ point)+.
 
-    The rows come nearest first.
+    The rows come nearest first. `at` may be the optimum under other weights.
     """
-    count, size = rows.shape
+    count = len(rows)
     numbers = jnp.arange(count, dtype=jnp.int32)
     columns = rows.T  # Products run fastest along the longer axis.
     probes = np.unique(np.geomspace(1, count, 7).astype(int) - 1)
@@ -96,21 +116,20 @@ def solve(
             at.steps + 1,
         )
 
-    # An earlier vertex still has most of its rows on the line, and they need no search.
-    on_line = jnp.abs(residual[:size]) < jnp.finfo(rows.dtype).eps ** 0.6
-    on_line &= (weights[:size] > 0) & (max_steps > 0)
-    basis, inverse = _seat(rows, jnp.sum(on_line, dtype=jnp.int32), kept)
-    point = times(inverse, jnp.where(basis >= 0, residual[basis], 0))
-    residual -= times(rows, point)
-    seated = jnp.any(basis[:, None] == numbers[None, :], axis=0)
-    side = jnp.where(seated, 0, jnp.where(residual > 0, 1, -1)).astype(rows.dtype)
-    capacities = jnp.where(basis >= 0, weights[basis], 0)
-    prices = priced(side, basis, capacities, inverse)
+    # Rows without weight have not been followed across the line.
+    crossed = at.side * at.residual < -least_rate
+    side = jnp.where(crossed, -at.side, at.side)
+    capacities = jnp.where(at.basis >= 0, weights[at.basis], 0)
+    multipliers, urgency = priced(side, at.basis, capacities, at.inverse)
     return lax.while_loop(
         lambda at: jnp.any(at.urgency > rounding) & (at.steps < max_steps),
         advance,
-        Vertex(
-            point, residual, side, basis, capacities, inverse, *prices, jnp.int32(0)
+        at._replace(
+            side=side,
+            capacity=capacities,
+            multipliers=multipliers,
+            urgency=urgency,
+            steps=jnp.int32(0),
         ),
     )
 

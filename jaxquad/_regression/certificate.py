@@ -107,6 +107,14 @@ def certify_pinballs(
     return _certify(problem, point, total / stretch, value, projected=True)
 
 
+def certify_vertex(
+    problem: Problem, term: Pinball, point: Array, residual: Array, proposal: Array
+) -> Certificate:
+    """From a proposal that balances already, for columns that are only roughly white."""
+    dual = jnp.clip(proposal, -term.down, term.up)
+    return _certify(problem, point, dual, mean(dual * residual, problem.p))
+
+
 def _projection(problem: Problem, moments: Array) -> Array:
     """The combination of the unpenalised factors that has these moments."""
     if problem.penalty is None:

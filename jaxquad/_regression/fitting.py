@@ -68,22 +68,17 @@ def _refit_alone(task: Task, data: Data, design: Design, progress: Progress) -> 
     """
     shared = np.diagonal(np.asarray(design.transform))[1:] != 0
     doubtful = np.flatnonzero((progress.redundant & shared).any(axis=1))
-    if not len(doubtful):
-        return
 
     def load(numbers: np.ndarray) -> Any:
-        y = data.responses_at(doubtful[numbers])
-        weights = np.broadcast_to(data.weights_of(doubtful[numbers]), y.shape)
+        y = data.responses_at(numbers)
+        weights = np.broadcast_to(data.weights_of(numbers), y.shape)
         return (
             np.broadcast_to(data.x.astype(np.float64), (len(y), *data.x.shape)),
             y,
             weights,
         )
 
-    cold = np.full_like(progress.coefficients[doubtful], np.nan)
-    again = host.solve(task, host.Batch(load, len(data.y)), cold, lambda count: None)
-    for whole, part in zip(*map(jax.tree.leaves, (progress, again)), strict=True):
-        whole[doubtful] = part
+    host.refit(task, host.Batch(load, len(data.y)), progress, doubtful)
 
 
 def fit_in_jax(data: Data, options: Options, start: Start | None) -> Estimates:

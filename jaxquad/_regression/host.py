@@ -28,14 +28,14 @@ from jaxquad._regression.stages import PENDING, Progress, Task, advance
 _FEW = 8
 
 
-def _jit_quickly(function: Callable[..., Any]) -> Any:
+def jit_quickly(function: Callable[..., Any]) -> Any:
     """With XLA's older CPU code generator, which takes half the time, while JAX has it."""
     older = {"xla_cpu_use_fusion_emitters": False}
     options = older if jax.__version_info__ < (0, 11) else {}
     return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
 
 
-_standardise = _jit_quickly(standardise)
+_standardise = jit_quickly(standardise)
 
 
 class Batch(NamedTuple):
@@ -49,6 +49,7 @@ class Batch(NamedTuple):
     rows: int
     sharing: int | None = None
     starts_are_close: bool = True  # if not, the attempt that counts on it is skipped
+    is_scattered: bool = False  # whether few of the fits are still to be made
 
 
 def shared_design(x: np.ndarray, weights: np.ndarray, task: Task, dtype: Any) -> Design:
@@ -72,48 +73,85 @@ def solve(
     """
     progress = Progress.start(task, start.copy(), batch.rows, np)
     progress.objective[:] = objective
-    devices = workers()
-    idle: queue.SimpleQueue[jax.Device] = queue.SimpleQueue()
-    for device in devices:
-        idle.put(device)
+    resume(task, batch, progress, np.arange(len(start)), tick)
+    return progress
+
+
+def refit(task: Task, batch: Batch, progress: Progress, numbers: np.ndarray) -> None:
+    """Replace these fits by new ones, started cold."""
+    if not len(numbers):
+        return
+    part = batch._replace(load=lambda places: batch.load(numbers[places]))
+    cold = np.full_like(progress.coefficients[numbers], np.nan)
+    _store(progress, numbers, solve(task, part, cold, lambda count: None))
+
+
+def _store(progress: Progress, numbers: np.ndarray, fits: Progress) -> None:
+    for whole, part in zip(*map(jax.tree.leaves, (progress, fits)), strict=True):
+        whole[numbers] = part[: len(numbers)]
+
+
+def resume(
+    task: Task,
+    batch: Batch,
+    progress: Progress,
+    chosen: np.ndarray,
+    tick: Callable[[int], Any],
+) -> None:
+    """Finish those of the `chosen` fits that are pending, in place."""
+    dtype = progress.objective.dtype
 
     def run(solver: Solver, attempt: int, numbers: np.ndarray, size: int) -> int:
         padded = np.resize(numbers, size)
         factors, y, weights = batch.load(padded)
-        y, weights = y.astype(start.dtype, copy=False), _narrowed(weights, start.dtype)
+        y, weights = y.astype(dtype, copy=False), _narrowed(weights, dtype)
         before = jax.tree.map(lambda array: array[padded], progress)
-        device = idle.get()
-        try:
-            with on_host(), jax.default_device(device):
-                after = jax.device_get(
-                    _advance(
-                        solver, np.int32(attempt), task, factors, y, weights, before
-                    )
-                )
-        finally:
-            idle.put(device)
-        for whole, part in zip(*map(jax.tree.leaves, (progress, after)), strict=True):
-            whole[numbers] = part[: len(numbers)]
+        after = crew.call(
+            _advance, solver, np.int32(attempt), task, factors, y, weights, before
+        )
+        _store(progress, numbers, after)
         return int(np.sum(progress.status[numbers] != PENDING))
 
     with on_host():
         solvers = task.solvers()
-    pool = ThreadPoolExecutor(len(devices))
-    try:
+    with Crew() as crew:
         for solver, attempt in _turns(solvers, batch.starts_are_close):
-            pending = np.flatnonzero(progress.status == PENDING)
+            pending = chosen[progress.status[chosen] == PENDING]
             if not len(pending):
                 break
-            together = min(batch.sharing or len(start), len(start))
-            size = chunk_size(solver, batch.rows, together, devices[0].platform)
+            together = batch.sharing or len(progress.status)
+            size = chunk_size(solver, batch.rows, together, crew.platform)
+            if batch.is_scattered:
+                size = max(size // 8, 1)
             if batch.sharing:
                 size = math.ceil(together / math.ceil(together / size))
             chunks = _chunks(pending, size, batch.sharing)
-            for future in [pool.submit(run, solver, attempt, *c) for c in chunks]:
+            for future in [crew.submit(run, solver, attempt, *c) for c in chunks]:
                 tick(future.result())
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
-    return progress
+
+
+class Crew(ThreadPoolExecutor):
+    """A thread for each worker. Leaving it abandons the waiting work, as Ctrl-C needs."""
+
+    def __init__(self) -> None:
+        devices = workers()
+        super().__init__(len(devices))
+        self.platform = devices[0].platform
+        self._idle: queue.SimpleQueue[jax.Device] = queue.SimpleQueue()
+        for device in devices:
+            self._idle.put(device)
+
+    def call(self, program: Callable[..., Any], *arguments: Any) -> Any:
+        """Run a compiled program on an idle device, from NumPy to NumPy."""
+        device = self._idle.get()
+        try:
+            with on_host(), jax.default_device(device):
+                return jax.device_get(program(*arguments))
+        finally:
+            self._idle.put(device)
+
+    def __exit__(self, *exception: object) -> None:
+        self.shutdown(wait=False, cancel_futures=True)
 
 
 def _turns(
@@ -170,7 +208,7 @@ def _advance_chunk(
     return jax.vmap(alone)(factors, y, weights, before)
 
 
-_PROGRAMS = _jit_quickly(_advance_chunk), eqx.filter_jit(_advance_chunk)
+_PROGRAMS = jit_quickly(_advance_chunk), eqx.filter_jit(_advance_chunk)
 
 
 def _advance(solver: Solver, *arguments: Any) -> Progress:

@@ -20,26 +20,23 @@ from jaxquad._numerics import simplex
 from jaxquad._numerics.linalg import dot, solve_whitened, times, whitener
 from jaxquad._numerics.samples import mean
 from jaxquad._quadrangles.base import normalised
-from jaxquad._quadrangles.structure import PiecewiseLinear
-from jaxquad._regression.certificate import certify_pinballs
+from jaxquad._quadrangles.structure import PiecewiseLinear, Pinball
+from jaxquad._regression.certificate import certify_pinballs, certify_vertex
 from jaxquad._regression.problem import Problem
-from jaxquad._regression.solver import Answer, Request, Solver
+from jaxquad._regression.solver import Answer, Request, Solver, Stretch
 
 
 class Pivoting(Solver):
     """For an error that is one pinball."""
 
     attempts: ClassVar[int] = 5
+    follows: ClassVar[bool] = True
 
     def _step_limit(self, columns: int) -> int:
         return 30 + 8 * columns
 
     def _solve(self, problem: Problem, request: Request) -> Answer:
-        structure = problem.q._structure()
-        assert isinstance(structure, PiecewiseLinear)
-        (term,) = structure.terms
-        width = jnp.asarray(term.up + term.down, problem.y.dtype)
-        tail = term.down / width
+        term, width, tail = _pinball(problem)
 
         # A warm start is worth an attempt without smoothing. After one more with it,
         # smoothing would only lead back to the same rows.
@@ -57,6 +54,61 @@ class Pivoting(Solver):
         # If the statistic is an interval, a slower solver must find its lower end.
         objective = jnp.where(unique | (objective == 0), objective, jnp.inf)
         return Answer(point, objective, certificate, steps + pivots, provisional=True)
+
+    def _follow(self, problem: Problem, stretch: Stretch) -> Answer:
+        term, width, tail = _pinball(problem)
+        count, planned = _schedule(problem)
+        steps = jnp.minimum(stretch.max_steps, planned)
+        zero = jnp.zeros_like(problem.transform[0])
+        start = _smooth(problem, tail, zero, jnp.array(True), steps)
+        residual = problem.y - problem.fitted(start)
+        above = (residual > 0).astype(residual.dtype)
+
+        # Near are the rows that the line may drift across, and every row to come.
+        old = len(residual) - stretch.new_rows
+        crossing = 5 * math.isqrt(stretch.new_rows * len(start))
+        near, _ = _nearest(problem, residual, min(max(count, crossing), old))
+        near = jnp.concatenate([near, jnp.arange(old, len(residual), dtype=near.dtype)])
+        rows = dot(problem.basis.matrix[near], problem.transform)
+        pulls = (tail - above.at[near].set(0))[:, None] * problem.basis.matrix
+        owed = dot(dot(stretch.p, pulls), problem.transform)
+
+        def slide(state: Any, window: tuple[Array, Array]) -> tuple[Any, Any]:
+            vertex, limit = state
+            vertex, *found = _descend(problem, tail, vertex, rows, *window, limit)
+            # Ties that have used up one window's steps would do so in the next.
+            limit = jnp.where(vertex.steps < limit, limit, 0)
+            return (vertex, limit), (start + vertex.point, vertex.steps, *found)
+
+        vertex = simplex.start(rows, residual[near], problem.kept, problem.p[near] > 0)
+        windows = stretch.p[:, near], owed
+        _, (points, pivots, *found) = lax.scan(
+            slide, (vertex, stretch.max_steps), windows
+        )
+        place = jnp.full(len(residual), -1).at[near].set(jnp.arange(len(near)))
+
+        def answer(
+            p: Array, point: Array, steps: Array, shares: Array, unique: Array
+        ) -> Answer:
+            window = dataclasses.replace(problem, p=p)
+            residual = problem.y - problem.fitted(point)
+            objective = width * mean(jnp.maximum(residual, 0) - tail * residual, p)
+            dual = width * (jnp.where(place >= 0, shares[place], above) - tail)
+            certificate = certify_vertex(window, term, point, residual, dual)
+            return Answer(
+                point, jnp.where(unique, objective, jnp.inf), certificate, steps
+            )
+
+        return jax.vmap(answer)(stretch.p, points, pivots.at[0].add(steps), *found)
+
+
+def _pinball(problem: Problem) -> tuple[Pinball, Array, Array]:
+    """The error's one term, the sum of its slopes, and the share of rows above its line."""
+    structure = problem.q._structure()
+    assert isinstance(structure, PiecewiseLinear)
+    (term,) = structure.terms
+    width = jnp.asarray(term.up + term.down, problem.y.dtype)
+    return term, width, term.down / width
 
 
 def _schedule(problem: Problem) -> tuple[int, int]:
@@ -120,33 +172,58 @@ def _pivot(
     Returns the vertex, each row's share above it, the steps, and whether no other
     intercept is as good.
     """
-    p, basis = problem.p, problem.basis.matrix
     residual = problem.residual(point)
-    leverage = lax.rsqrt(jnp.sum(basis * basis, axis=1) + 1e-30)
-    closeness = jnp.where(p > 0, -jnp.abs(residual) * leverage, -jnp.inf)
-    # Take no slice of these results: XLA would then sort every row.
-    _, near = lax.top_k(closeness.astype(jnp.float32), _schedule(problem)[0])
-
-    rows, weights = dot(basis[near], problem.transform), p[near]
-    above = (residual > 0).astype(p.dtype)
+    near, distance = _nearest(problem, residual, _schedule(problem)[0])
+    rows = dot(problem.basis.matrix[near], problem.transform)
+    may_seat = (problem.p[near] > 0) & (max_steps > 0)
+    vertex = simplex.start(rows, residual[near], problem.kept, may_seat)
+    above, weights = (residual > 0).astype(rows.dtype), problem.p[near]
     # What the near rows must balance if all the others keep their sides.
-    owed = problem.moments(p * (tail - above)) + dot(weights * above[near], rows)
-    rounding = 2 * jnp.finfo(p.dtype).eps * jnp.minimum(tail, 1 - tail)
-    vertex = simplex.solve(
-        rows, weights, residual[near], owed, problem.kept, rounding, max_steps
+    owed = problem.moments(problem.p * (tail - above)) + dot(
+        weights * above[near], rows
     )
-
-    in_basis = vertex.basis[:, None] == jnp.arange(len(near))[None, :]
-    shares = jnp.where(vertex.basis >= 0, vertex.multipliers / vertex.capacity, 0)
-    near_above = jnp.where(
-        vertex.side > 0, 1, times(in_basis.T.astype(p.dtype), shares)
+    vertex, near_above, unique = _descend(
+        problem, tail, vertex, rows, weights, owed, max_steps
     )
-    inside = jnp.minimum(vertex.multipliers, vertex.capacity - vertex.multipliers)
-    unique = jnp.any(inside > 1000 * rounding) | (not problem.has_intercept)
     above = above.at[near].set(near_above, unique_indices=True)
     # A search that found no vertex can be trusted only a little beyond the near rows.
     found = jnp.all(jnp.isfinite(vertex.multipliers))
-    reach = jnp.max(jnp.abs(residual[near]) * leverage[near])
+    reach = jnp.max(distance)
     share = jnp.minimum(2 * reach / jnp.linalg.norm(vertex.point), 1)
     move = jnp.nan_to_num(jnp.where(found, 1, share) * vertex.point)
     return point + move, above, vertex.steps, unique
+
+
+def _nearest(problem: Problem, residual: Array, count: int) -> tuple[Array, Array]:
+    """The rows that the least move would bring onto the line, and its length for each."""
+    basis = problem.basis.matrix
+    leverage = lax.rsqrt(jnp.sum(basis * basis, axis=1) + 1e-30)
+    closeness = jnp.where(problem.p > 0, -jnp.abs(residual) * leverage, -jnp.inf)
+    # Take no slice of these results: XLA would then sort every row.
+    _, near = lax.top_k(closeness.astype(jnp.float32), count)
+    return near, jnp.abs(residual[near]) * leverage[near]
+
+
+def _descend(
+    problem: Problem,
+    tail: Array,
+    vertex: simplex.Vertex,
+    rows: Array,
+    weights: Array,
+    owed: Array,
+    max_steps: Array,
+) -> tuple[simplex.Vertex, Array, Array]:
+    """The best vertex of the near rows, each one's share above it, and its uniqueness."""
+    rounding = 2 * jnp.finfo(rows.dtype).eps * jnp.minimum(tail, 1 - tail)
+    vertex = simplex.descend(
+        vertex, rows, weights, owed, problem.kept, rounding, max_steps
+    )
+
+    in_basis = vertex.basis[:, None] == jnp.arange(len(rows))[None, :]
+    shares = jnp.where(vertex.basis >= 0, vertex.multipliers / vertex.capacity, 0)
+    near_above = jnp.where(
+        vertex.side > 0, 1, times(in_basis.T.astype(rows.dtype), shares)
+    )
+    inside = jnp.minimum(vertex.multipliers, vertex.capacity - vertex.multipliers)
+    unique = jnp.any(inside > 1000 * rounding) | (not problem.has_intercept)
+    return vertex, near_above, unique

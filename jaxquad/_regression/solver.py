@@ -21,6 +21,14 @@ class Request(NamedTuple):
     attempt: Array  # counted from 0
 
 
+class Stretch(NamedTuple):
+    """Windows over a problem's rows, in order. The first is the problem's own."""
+
+    p: Array  # the probabilities in each
+    new_rows: int  # how many rows, at the end, the first has not reached
+    max_steps: Array  # for each window; 0 if no time should be spent
+
+
 class Cloud(NamedTuple):
     """Points near the optimum whose subgradients, so weighted, prove it optimal."""
 
@@ -53,9 +61,15 @@ class Solver(eqx.Module):
     attempts: ClassVar[int] = 1
     # Whether exponentials and logarithms take its time: they repay a slower compilation.
     is_transcendental: ClassVar[bool] = False
+    # Whether it defines `_follow`.
+    follows: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _solve(self, problem: Problem, request: Request) -> Answer: ...
+
+    def _follow(self, problem: Problem, stretch: Stretch) -> Answer:
+        """Provisional answers for the windows in turn, none swayed by a later row."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def _step_limit(self, columns: int) -> int:

@@ -180,7 +180,7 @@ def _advance(
         attempt,
     )
     answer = solver._solve(problem, request)
-    after = _record(task, design, problem, units, answer, before)
+    after = record(task, design, problem, units, answer, before)
 
     unproven = jnp.where(answer.steps >= limit, Status.MAX_STEPS, Status.STALLED)
     unproven = jnp.where(jnp.isnan(after.gap), Status.NO_CERTIFICATE, unproven)
@@ -198,7 +198,7 @@ def _advance(
     )
 
 
-def _record(
+def record(
     task: Task,
     design: Design,
     problem: Problem,
