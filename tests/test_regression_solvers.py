@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy.optimize import linprog
 from sklearn.linear_model import QuantileRegressor
 from sklearn.svm import NuSVR
 
@@ -63,6 +64,17 @@ def test_the_two_formulations_agree(q):
         assert fit.converged
         assert fit.objective == pytest.approx(least, rel=1e-5)
         assert fit.gap >= fit.objective - least * (1 + 1e-7)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_wide_ball_gives_the_minimax_fit_in_few_steps(sign):
+    q = jq.EVaR(0.999) if sign > 0 else jq.reflect(jq.EVaR(0.999))
+    design = np.c_[np.ones(len(X)), X]
+    line = linprog(design.mean(axis=0), -design, -sign * Y, bounds=(None, None))
+    fit = jq.regress(q, X, Y)
+    np.testing.assert_allclose(np.r_[fit.intercept, fit.coef], sign * line.x)
+    assert fit.objective == pytest.approx(line.fun - sign * Y.mean())
+    assert fit.converged and fit.steps < 50
 
 
 def test_any_optimizer_is_accepted_and_a_poor_one_is_reported():

@@ -37,23 +37,14 @@ class Pivoting(Solver):
 
     def _solve(self, problem: Problem, request: Request) -> Answer:
         term, width, tail = _pinball(problem)
-
-        # A warm start is worth an attempt without smoothing. After one more with it,
-        # smoothing would only lead back to the same rows.
-        smooths = ~request.is_warm | (request.attempt == 1)
-        steps = jnp.clip(request.max_steps, 0, smooths * _schedule(problem)[1])
-        point = _smooth(problem, tail, request.point, ~request.is_warm, steps)
-        point, above, pivots, unique = _pivot(
-            problem, tail, point, request.max_steps - steps
-        )
-
+        point, above, steps, unique = quantile_line(problem, tail, request)
         residual = problem.residual(point)
         objective = width * mean(jnp.maximum(residual, 0) - tail * residual, problem.p)
         dual = width * (above - tail)
         certificate = certify_pinballs(problem, (term,), point, residual, [dual])
         # If the statistic is an interval, a slower solver must find its lower end.
         objective = jnp.where(unique | (objective == 0), objective, jnp.inf)
-        return Answer(point, objective, certificate, steps + pivots, provisional=True)
+        return Answer(point, objective, certificate, steps, provisional=True)
 
     def _follow(self, problem: Problem, stretch: Stretch) -> Answer:
         term, width, tail = _pinball(problem)
@@ -100,6 +91,21 @@ class Pivoting(Solver):
             )
 
         return jax.vmap(answer)(stretch.p, points, pivots.at[0].add(steps), *found)
+
+
+def quantile_line(
+    problem: Problem, tail: Array, request: Request
+) -> tuple[Array, Array, Array, Array]:
+    """One attempt at the line with a share `tail` above it; see `_pivot`."""
+    # A warm start is worth an attempt without smoothing. After one more with it,
+    # smoothing would only lead back to the same rows.
+    smooths = ~request.is_warm | (request.attempt == 1)
+    steps = jnp.clip(request.max_steps, 0, smooths * _schedule(problem)[1])
+    point = _smooth(problem, tail, request.point, ~request.is_warm, steps)
+    point, above, pivots, unique = _pivot(
+        problem, tail, point, request.max_steps - steps
+    )
+    return point, above, steps + pivots, unique
 
 
 def _pinball(problem: Problem) -> tuple[Pinball, Array, Array]:

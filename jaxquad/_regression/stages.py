@@ -15,6 +15,7 @@ from jaxquad._quadrangles.structure import Perspective, PiecewiseLinear, Structu
 from jaxquad._regression.cutting_planes import CuttingPlanes, cloud_size
 from jaxquad._regression.design import Design
 from jaxquad._regression.interior_point import InteriorPoint
+from jaxquad._regression.minimax import Minimax
 from jaxquad._regression.newton import Newton
 from jaxquad._regression.pivoting import Pivoting
 from jaxquad._regression.problem import Penalty, Problem, Units, pose
@@ -45,7 +46,9 @@ class Task(eqx.Module):
         """From the fastest to the most general."""
         if self.solver is not None:
             return [self.solver]
-        return _suited_solvers(self.q, self.has_intercept, self.penalty is None)
+        solvers = _suited_solvers(self.q, self.has_intercept, self.penalty is None)
+        # At a worst loss, derivatives need the cloud that only cutting planes leave.
+        return [s for s in solvers if not (self.wants_cloud and isinstance(s, Minimax))]
 
 
 def usable_structure(q: Quadrangle, has_intercept: bool) -> Structure | None:
@@ -60,7 +63,7 @@ def _suited_solvers(q: Quadrangle, has_intercept: bool, plain: bool) -> list[Sol
     structure = usable_structure(q, has_intercept)
     if isinstance(structure, Perspective):
         tilts = structure.tilt is not None and has_intercept and plain
-        return [*[Tilting()] * tilts, Newton(), CuttingPlanes()]
+        return [*[Tilting(), Minimax()] * tilts, Newton(), CuttingPlanes()]
     if structure is None:
         return [CuttingPlanes()]
     quick: list[Solver] = [Pivoting()] if structure.is_error and plain else []
