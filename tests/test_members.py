@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import optimize
 
 import jaxquad as jq
 from jaxquad._numerics.selection import select_by_bisection, select_by_sorting
@@ -157,3 +158,34 @@ def test_members_and_gradients_export_for_cuda(name):
     ).mlir_module()
     assert "callback" not in text
     assert "f64" not in text
+
+
+def cressie_read_risk(x, p, k, beta):
+    """By its dual in one variable, whose minimum may sit at a kink."""
+
+    def bound(cut):
+        norm = (p @ np.maximum(x - cut, 0) ** (k / (k - 1))) ** (1 - 1 / k)
+        return cut + (1 + k * (k - 1) * beta) ** (1 / k) * norm
+
+    options = {"xatol": 1e-12}
+    smooth = optimize.minimize_scalar(bound, bounds=(-50, x.max()), options=options)
+    return min(smooth.fun, *map(bound, x))
+
+
+@pytest.mark.parametrize("k", [2, 5, 15, 70])
+def test_steep_powers_and_minute_probabilities(k):
+    x = np.random.default_rng(0).normal(size=(9, 40))
+    x[0], p = 6, np.r_[1e-28, np.full(8, 1 / 8)]
+    expected = [cressie_read_risk(column, p, k, 0.3) for column in x.T]
+    q = jq.CressieRead(k, 0.3)
+    for sample, tolerance in ((x, 1e-8), (jnp.asarray(x, jnp.float32), 1e-4)):
+        np.testing.assert_allclose(q.risk(sample, p), expected, atol=tolerance)
+        np.testing.assert_allclose(
+            p @ (q.identifier(sample, p) * x), expected, atol=tolerance
+        )
+
+
+def test_squares_may_overflow_where_the_answer_does_not():
+    x = 1e30 * jnp.array([0.0, 1, 2, 5])
+    assert jq.Expectile(0.9).statistic(x) == pytest.approx(4e30, rel=1e-5)
+    assert jq.smooth(jq.Range(), 0.1).risk(x) == pytest.approx(4.5e30, rel=1e-5)

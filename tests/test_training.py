@@ -216,3 +216,8 @@ def test_a_network_learns_conditional_quantiles_and_expectiles():
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_weights_too_small_for_float32_still_count():
+    losses, weights = jnp.array([0.0, 1, 2, 5]), np.full(4, 1e-60)
+    assert training.risk(HALF, losses, weights=weights) == pytest.approx(3.5)

@@ -189,3 +189,8 @@ def test_a_traced_level_out_of_range_gives_nan():
     loss = jax.jit(lambda a: training.unbiased_risk(jq.Quantile(a), state, jnp.ones(3)))
     assert loss(0.5) == 2
     assert np.isnan(loss(95.0))
+
+
+def test_a_scaled_maximum_is_refused_under_jit():
+    with pytest.raises(ValueError, match="no unbiased minibatch loss"):
+        jax.jit(training.init_state)(jq.scale(jq.Range(), 2.0))

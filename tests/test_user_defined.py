@@ -50,3 +50,11 @@ def test_a_traced_value_in_a_closure_is_refused_for_numpy_input():
 
     with pytest.raises(ValueError, match="traced values must be leaves"):
         jax.jit(risk)(2.0)
+
+
+def test_a_maximum_loses_no_gradient_to_removed_outcomes():
+    q, weights = jq.from_error(lambda x, p: jnp.abs(x).max()), jnp.array([1, 1, 1, 0])
+    x = jnp.array([0.0, 1, 5, 2])
+    np.testing.assert_allclose(q.identifier(x, weights), [-0.5, 1, 2.5, 0], atol=1e-5)
+    midrange = jax.grad(q.statistic)(x, weights)
+    np.testing.assert_allclose(midrange, [0.5, 0, 0.5, 0], atol=1e-5)

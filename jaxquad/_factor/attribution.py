@@ -9,7 +9,7 @@ from jaxquad import _boundary as boundary
 from jaxquad._factor.holdings import Holdings
 from jaxquad._factor.portfolios import match_one, named
 from jaxquad._labels import aligned, place, with_comparable_rows
-from jaxquad._quadrangles.base import Quadrangle, require_quadrangle
+from jaxquad._quadrangles.base import Quadrangle, normalised, require_quadrangle
 
 
 class _Scenarios(NamedTuple):
@@ -124,7 +124,10 @@ def _scenarios(q: Quadrangle, returns: Any, portfolio: Any, weights: Any) -> _Sc
     known = complete[:, None] & (held | xp.isfinite(values))
     losses = -xp.where(known, values, 0) * positions[None, :]
     identifier = q.identifier(losses.sum(axis=1), weights, where=complete)
-    p = xp.where(complete, weights, 0).astype(identifier.dtype)
+    p = xp.where(complete, weights, 0)
+    p = (normalised(p.astype(float)) if in_jax else p / p.max()).astype(
+        identifier.dtype
+    )
     return _Scenarios(
         losses, p / p.sum(), identifier, axes[0] is not None and not in_jax
     )

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxquad._numerics.samples import binary_unit
 from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._quadrangles.parameters import Interval, Parameter, level, scalar
 from jaxquad._quadrangles.projection import Projected
@@ -39,6 +40,11 @@ class Expectile(Projected):
     def _error(self, x: Array, p: Array) -> Array:
         # The small factors first: a square may overflow where its share does not.
         return jnp.sum(p * jnp.where(x > 0, self.q, 1 - self.q) * x * x)
+
+    def _end(self, x: Array, p: Array, direction: Array | int) -> Array:
+        # The expectile scales with x, though the squares may overflow.
+        unit = binary_unit(x)
+        return unit * super()._end(x / unit, p, direction)
 
     def _level(self) -> Parameter:
         return self.q

@@ -6,15 +6,17 @@ increasing equation in its rate decides everything. Densities are held as logari
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxquad._numerics.convex import envelope
 from jaxquad._numerics.roots import root
-from jaxquad._numerics.samples import maximum, mean, outcome, spread
+from jaxquad._numerics.samples import maximum, mean, outcome, spread, with_value
 from jaxquad._numerics.selection import mass_tolerance
 from jaxquad._numerics.special import LOG_ZERO, box_cox, inverse_box_cox
 from jaxquad._quadrangles.parameters import Parameter
@@ -121,12 +123,17 @@ class Ball(eqx.Module):
         def overspend(log_rate: Array) -> Array:
             log_q, t, _ = family(jnp.exp(log_rate))
             excess = mean(self._phi(log_q) + tilt * jnp.expm1(log_q), p) / self.beta - 1
+            # A power overflows only in a density far outside the ball.
+            excess = jnp.where(jnp.isnan(excess), jnp.inf, excess)
             excess = jnp.where(excess > 0, jnp.log1p(jnp.maximum(excess, 0)), excess)
             if self.floor is not None:
                 excess = jnp.maximum(excess, jnp.log(self.floor / t))
             return jnp.where(boundary, log_rate - start, excess)
 
-        log_q, t, shift = family(jnp.exp(root(overspend, start)))
+        rate = jnp.exp(root(overspend, start))
+        # To load a pole's outcome of minute probability, the rate may have overflowed.
+        lost = (self.k < 1) & (rate > jnp.finfo(x.dtype).max ** 0.95)
+        log_q, t, shift = family(jnp.where(lost, jnp.nan, rate))
         inside = _Worst(log_q, t if self.floor is None else t - self.floor, shift)
         return _Worst(
             *(jnp.where(boundary, *pair) for pair in zip(limit, inside, strict=True))
@@ -146,7 +153,41 @@ class Ball(eqx.Module):
         boundary = self._is_boundary(self._cost_of_worst_outcome(mass))
         log_q = jnp.where(top, -jnp.log(mass), LOG_ZERO)
         limit = _Worst(log_q, jnp.zeros_like(mass), maximum(x, p))
-        return self._search(family, x - mean(x, p), p, 0, boundary, limit)
+        worst = self._search(family, x - mean(x, p), p, 0, boundary, limit)
+        may_jump = not isinstance(k, int | float) and self.floor is None
+        return self._within_the_jump(worst, x, p) if may_jump else worst
+
+    def _within_the_jump(self, worst: _Worst, x: Array, p: Array) -> _Worst:
+        """Spend the budget exactly, where the search could not.
+
+        For a large k, the least outcome that has any density gains much of it within
+        one rounding of the rate. The budget then sets the others, and it takes the rest.
+        """
+        (log_q, t, shift), eps = worst, jnp.finfo(x.dtype).eps
+        steep = (self.k > 2) & (t > 0)
+        k = jnp.where(steep, self.k, 3)
+        cut = lax.stop_gradient(shift - t / (k - 1))
+        least = x[jnp.argmin(jnp.abs(x - cut))]
+        moment = mean(jnp.exp(k * jnp.where(steep, log_q, 0)), p)
+        log_ratio = jnp.log((1 + k * (k - 1) * self.beta) / moment)
+        jumps = steep & (jnp.abs(least - cut) < -cut * eps**0.5)
+        jumps &= jnp.abs(log_ratio) > 100 * eps * k
+
+        cut = with_value(cut, outcome(x, p, least))
+        above = jumps & (x > least)
+        log_weight = jnp.log(jnp.where(above, x - cut, 1)) / (k - 1)
+        weight = jnp.where(above, jnp.exp(log_weight), 0)
+        moment = jnp.where(jumps, mean(weight * (x - cut), p), 1)
+        log_factor = jnp.log((1 + k * (k - 1) * self.beta) / moment) / k
+        rest = (1 - jnp.exp(log_factor) * mean(weight, p)) / _mass(x == least, p)
+        takes_rest = (x == least) & (rest > 0)
+        log_rest = jnp.where(
+            takes_rest, jnp.log(jnp.where(rest > 0, rest, 1)), LOG_ZERO
+        )
+        reach = jnp.exp((1 - k) * jnp.where(jumps, log_factor, 0))
+        log_q = jnp.where(above, log_weight + log_factor, log_rest)
+        exact = _Worst(log_q, (k - 1) * reach, cut + reach)
+        return jax.tree.map(partial(jnp.where, jumps), exact, worst)
 
     def _worst_measure(self, x: Array, p: Array) -> _Worst:
         """The worst density of any mean."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxquad._numerics.convex import minimum
-from jaxquad._numerics.samples import mean, spread
+from jaxquad._numerics.samples import binary_unit, mean, spread
 from jaxquad._numerics.special import huber, huber_conjugate
 from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._quadrangles.parameters import Parameter
@@ -52,14 +52,18 @@ class RoundedTube(Projected):
     _always_homogeneous: ClassVar[bool] = False
 
     def _error(self, x: Array, p: Array) -> Array:
+        # In this unit no square overflows.
+        unit = jnp.maximum(binary_unit(x), 1)
+        x, epsilon = x / unit, self.epsilon / unit
+
         def cost(width: Array) -> Array:
             above, below = x - width / self.a, x + width / self.b
             outside = jnp.where(above >= 0, above, jnp.where(below < 0, below, 0))
-            losses = huber(outside, self.up, self.down, self.epsilon)
+            losses = huber(outside, self.up, self.down, epsilon)
             return self.budget * width + mean(losses, p)
 
         scale = spread(x, p)
-        return minimum(cost, jnp.zeros_like(scale), scale, limits=(0, jnp.inf))
+        return unit * minimum(cost, jnp.zeros_like(scale), scale, limits=(0, jnp.inf))
 
 
 class RoundedNorm(Quadrangle):

@@ -1,6 +1,7 @@
 """What a family can tell a solver about its shape. Solvers know nothing else of it."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 
 import equinox as eqx
@@ -21,7 +22,12 @@ class Pinball(eqx.Module):
     pin: Parameter | None = None
 
     def scaled(self, factor: Parameter) -> "Pinball":
-        return Pinball(factor * self.up, factor * self.down, self.pin)
+        # A constant infinity stays one, and so can be recognised under jit.
+        up, down = (
+            slope if isinstance(slope, float) and math.isinf(slope) else factor * slope
+            for slope in (self.up, self.down)
+        )
+        return Pinball(up, down, self.pin)
 
     def reflected(self) -> "Pinball":
         return Pinball(self.down, self.up, None if self.pin is None else -self.pin)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxquad._numerics.ranking import ranks, sum_by_rank
-from jaxquad._numerics.samples import mean
+from jaxquad._numerics.samples import mean, outcome, stored, with_value
 from jaxquad._quadrangles.base import Quadrangle, describe
 from jaxquad._quadrangles.parameters import function
 from jaxquad._quadrangles.projection import Projected
@@ -47,7 +47,7 @@ class _UserDefined(Quadrangle):
         return False
 
     def _call(self, x: Array, p: Array) -> Array:
-        value = jnp.asarray(self.f(x, p), x.dtype)
+        value = jnp.asarray(self.f(_with_live_copies(x, p), p), x.dtype)
         if value.shape != ():
             raise ValueError(
                 f"{describe(self.f)}(x, p) must return one number for the whole "
@@ -84,6 +84,18 @@ class _FromDeviation(_UserDefined, AboutTheMean):
 
     def __repr__(self) -> str:
         return f"from_deviation({describe(self.f)})"
+
+
+def _with_live_copies(x: Array, p: Array) -> Array:
+    """`x`, whose removed outcomes move with the outcome that they repeat.
+
+    A `max` shares its gradient with them, and that share must not be lost.
+    """
+    x = stored(x)
+    repeated = x[jnp.argmin(p)]
+    has_original = jnp.any((x == repeated) & (p > 0)) & jnp.isfinite(repeated)
+    copy = outcome(x, jnp.where(has_original, p, 1), repeated)
+    return jnp.where((p == 0) & has_original, with_value(x, copy), x)
 
 
 def _fair_to_ties(f: Functional, x: Array, p: Array) -> Array:

@@ -51,6 +51,11 @@ def batch_of(values: Array, weights: Any, where: Any, axis_name: AxisName) -> Ba
         return per_example(value, name, values.shape, axis_name)
 
     x = pooled(values, axis_name)
+    if isinstance(weights, np.ndarray) and axis_name is None and weights.size:
+        # Float64 weights of any size must survive the cast to float32.
+        weights = np.ldexp(
+            weights.astype(float), -np.frexp(np.nanmax(weights, initial=0))[1]
+        )
     weights = jnp.ones_like(x) if weights is None else flat(weights, "weights")
     if where is not None:
         weights = jnp.where(flat(where, "where").astype(bool), weights, 0)
