@@ -29,6 +29,18 @@ def x64():
         yield
 
 
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    """Run a file's tests of one family together, while its programs are still cached."""
+    files = list(dict.fromkeys(item.path for item in items))
+
+    def place(item):
+        q = item.callspec.params.get("q") if hasattr(item, "callspec") else None
+        return files.index(item.path), type(q).__name__ if hasattr(q, "risk") else ""
+
+    items.sort(key=place)
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_protocol():
     """Live programs would exhaust the 65,530 memory mappings that Linux allows."""

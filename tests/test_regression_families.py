@@ -21,9 +21,9 @@ def fit(q, y, **options):
     return jq.regress(q, X, y, identifier=True, **options)
 
 
-@pytest.mark.parametrize("name", sorted({case["name"] for case in CASES}))
-def test_reference_regressions(name):
-    for case in (case for case in CASES if case["name"] == name):
+@each({type(q): q for q in map(quadrangle_of, CASES)}.values())
+def test_reference_regressions(q):
+    for case in (case for case in CASES if type(quadrangle_of(case)) is type(q)):
         data = REFERENCE["regression"]["data"][case["data"]]
         got = fit(quadrangle_of(case), eight(data["y"]), weights=data["p"])
         assert got.converged.all(), case
