@@ -114,6 +114,17 @@ def test_followed_optima_do_not_look_ahead(q):
     assert before.loadings.loc[:204].equals(after.loadings.loc[:204])
 
 
+def test_a_wild_vertex_of_tied_returns_and_a_dummy_is_not_accepted():
+    rng = np.random.default_rng(2)
+    x = rng.standard_t(5, (400, 2))
+    y = x @ rng.normal(size=(2, 32)) + rng.standard_t(4, (400, 32))
+    y *= np.random.default_rng(2).random(y.shape) > 0.4
+    x, y = np.c_[x[:, 0] * 0.01, x[:, 1] > 0], y * 0.01
+    rolling = jq.fit_rolling(jq.Median(), y, x, window=120)
+    assert (rolling.gap <= 1e-8 * rolling.objective).all()
+    assert rolling.objective.max() < np.abs(y).max()
+
+
 def test_a_row_that_an_asset_lacks_cannot_swamp_its_factor():
     x, y = (array[-100:] for array in daily())
     x[3, 0], y[3, :] = 1e12, np.nan

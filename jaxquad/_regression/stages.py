@@ -216,10 +216,18 @@ def record(
     new_bound = scale * answer.certificate.bound
     bound = jnp.maximum(before.bound, new_bound)
 
-    # Forming the residual rounds it, relative to the terms that cancel in it.
-    terms = units.y_size + jnp.sum((design.sizes * jnp.abs(coefficients))[1:])
-    rounding = 4 * eps * (terms / scale + 1)
-    floor = jnp.where(rounding > 0.25, 1, 64 * eps * units.y_size / scale)
+    def rounding_at(coefficients: Array) -> Array:
+        """Forming a residual rounds it, relative to the terms that cancel in it."""
+        terms = units.y_size + jnp.sum((design.sizes * jnp.abs(coefficients))[1:])
+        return 4 * eps * (terms / scale + 1)
+
+    # If least squares leaves only rounding, any answer near it is as good as another.
+    is_noise = rounding_at(units.origin) > 0.25
+    is_noise &= jnp.linalg.norm(answer.point[1:]) < 1e3
+    floor = jnp.where(is_noise, 1, jnp.minimum(64 * eps * units.y_size / scale, 0.5))
+    rounding = rounding_at(coefficients)
+    # A wild answer's bound is mostly rounding, and must not vouch for a later one.
+    lasting_bound = jnp.fmax(before.bound, new_bound * jnp.maximum(1 - rounding, 0))
     rounding += task.is_narrowed * eps * jnp.abs(units.origin[0]) / scale
     gap = jnp.minimum(
         jnp.maximum(objective - bound, 0) + rounding * objective, objective
@@ -242,7 +250,7 @@ def record(
         mean_offset=-scale * answer.point[0],
         temperature=scale * (0 if answer.temperature is None else answer.temperature),
         objective=objective,
-        bound=bound,
+        bound=lasting_bound,
         gap=gap,
         status=jnp.where(converged, Status.CONVERGED, PENDING),
         steps=before.steps + answer.steps,
