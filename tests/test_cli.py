@@ -134,6 +134,7 @@ def test_risk_of_assets_and_of_a_portfolio(run):
         (RETURNS, "--factors Size", "no column Size"),
         (RETURNS, "--step 5", "need --window"),
         (RETURNS, "--out r.csv", "overwrite an input"),
+        (RETURNS, "--out o.png --plot o.png", "name the same file"),
         (RETURNS, "--out nowhere/o.csv", "folder that exists"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -39,6 +39,19 @@ def test_the_summary_is_one_line_on_standard_error(read, capsys):
     assert capsys.readouterr() == ("", "")
 
 
+@pytest.mark.parametrize(
+    "day", ["2020-01-{}", "01/{}/2020", "{} Jan 2020", "{}-Jan-20"]
+)
+def test_assets_with_dates_of_their_own_are_not_shifted(read, day):
+    a, b, c = map(day.format, (14, 15, 16))
+    ragged = f"Date,A,Date,B / {a},0.01,{b},0.02 / {b},-0.01,{c},0.03 / {c},0.02,,"
+    with pytest.raises(ValueError, match=r"columns 1 and 3 .* both hold dates"):
+        read(ragged)
+    assert read(ragged, columns=["A"])["A"].tolist() == [0.01, -0.01, 0.02]
+    alike = read(f"Date,A,Date,B / {a},0.01,{a},0.02 / {b},-0.01,{b},0.03")
+    assert alike["B"].tolist() == [0.02, 0.03]
+
+
 def test_every_digit_is_read(read):
     frame = daily(np.random.default_rng(0).normal(0, 0.01, 500))
     assert_array_equal(read(frame.to_csv()), frame)

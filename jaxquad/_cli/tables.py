@@ -70,3 +70,6 @@ def check_outputs(arguments: argparse.Namespace) -> None:
             )
         if path.is_file() and any(i.is_file() and path.samefile(i) for i in inputs):
             raise ValueError(f"--{option} {path} would overwrite an input file")
+    out, plot = given.get("out"), given.get("plot")
+    if out and plot and Path(out).resolve() == Path(plot).resolve():
+        raise ValueError("--out and --plot name the same file")

@@ -1,5 +1,6 @@
 """Assemble a table's cells into a panel of dates by assets, values as written."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -13,6 +14,7 @@ from jaxquad._files.layout import Table
 from jaxquad._files.numbers import Column, is_number, parse_column
 from jaxquad._files.units import Panel, says_percent
 
+_DAY = re.compile(r"\d{1,4}([-/.]| (?=[A-Za-z]))\w{1,9}\1\d{2,4}\b")
 _MISSING_CODES = (-99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0)
 
 
@@ -95,12 +97,31 @@ class Assembler:
             chosen = shapes.select([labels[p] for p in positions], wanted)
             positions = [positions[i] for i in chosen]
         columns = self._numbers(positions, required=wanted is not None)
+        self._refuse_rival_dates(set(columns))
         names = [labels[position] for position in columns]
         shapes.select(names, None)
         values = np.array([column.values for column in columns.values()], float).T
         if (np.diff(rows) < 0).any():
             values = values[np.argsort(rows)]
         return self._described(values, dates, names, columns)
+
+    def _refuse_rival_dates(self, numeric: set[int]) -> None:
+        """Values to the right of a second column of dates may belong to those dates."""
+        names, first = self.table.header.names, self.table.date_column
+        for position in sorted(set(range(first + 1, max(numeric))) - numeric):
+            cells = self.cells[position]
+            if cells.dtype.kind in "fiu" or not _are_days(cells.dropna().head(3)):
+                continue
+            theirs, ours = (
+                column.astype(str).str.strip()[cells.notna() & (cells != "")]
+                for column in (cells, self.cells[first])
+            )
+            if theirs.is_unique and (differs := theirs != ours).any():
+                raise ValueError(
+                    f"columns {first + 1} and {position + 1} ({names[first]!r} and "
+                    f"{names[position]!r}) both hold dates, and differ at "
+                    f"{theirs[differs].iloc[0]}; keep one column of dates in a file"
+                )
 
     def _long(
         self,
@@ -202,6 +223,10 @@ class Assembler:
             if (found := values == code).any():
                 values[found] = np.nan
                 self.notes.append(f"{code:g} as missing ({found.sum():,} times)")
+
+
+def _are_days(cells: pd.Series) -> bool:
+    return len(cells) > 0 and all(_DAY.match(str(cell).strip()) for cell in cells)
 
 
 def _is_plain(word: str) -> bool:
