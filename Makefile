@@ -1,12 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench notebooks docs
+.PHONY: demo test test-all lint bench notebooks docs
 
 demo: .venv/has-core ## Fit the example factor model
 	$(BIN)/jaxquad fit --example
 
 test: .venv/has-test ## Run the tests, and the examples in the docs
+	$(BIN)/pytest -q -n auto --dist loadfile -m "not slow"
+
+test-all: .venv/has-test ## The same, with the slow cases of tests/slow.py
 	$(BIN)/pytest -q -n auto --dist loadfile
 
 lint: .venv/has-lint ## Check style and types

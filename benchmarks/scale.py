@@ -5,6 +5,8 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -79,23 +81,16 @@ def growth():
 
 
 def rolling():
-    x, y = panel.standard(256, days=252 + 127)
-    for q in (Q, jq.EVaR(0.95)):
+    for q, step in product((Q, jq.EVaR(0.95)), (1, 5)):
+        x, y = panel.standard(256, days=252 + 127 * step)
 
-        def roll(warm=True, q=q):
-            model = jq.fit_rolling(q, y, x, window=252, warm_start=warm)
+        def roll(warm, q=q, x=x, y=y, step=step):
+            model = jq.fit_rolling(q, y, x, window=252, step=step, warm_start=warm)
             assert model.converged.all()
 
-        def loop(q=q):
-            for rows in (slice(start, start + 252) for start in range(128)):
-                assert jq.fit_factor_model(q, y[rows], x[rows]).converged.all()
-
-        warm, cold, looped = interleaved(
-            roll, lambda roll=roll: roll(False), loop, repeats=3
-        )
-        job = f"{q} on 128 daily windows of 252 days, 256 assets"
-        yield Row(job, "the same call, started cold", warm, cold, 2)
-        yield Row(job, "a loop of cold fits", warm, looped)
+        times = interleaved(partial(roll, True), partial(roll, False), repeats=5)
+        job = f"{q}, 256 assets, 128 windows of 252 days, step {step}"
+        yield Row(job, "the same call, started cold", *times, 2)
 
 
 def bootstrap():

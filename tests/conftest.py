@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.slow import is_slow
+
 # The tests spend their time compiling, and unoptimised code compiles four times faster.
 # Set XLA_FLAGS yourself, even to nothing, to test the optimised code.
 _FLAGS = "--xla_backend_optimization_level=0"
@@ -27,6 +29,11 @@ def x64():
     """Float64 for JAX input. NumPy input must not need it."""
     with jax.enable_x64(True):
         yield
+
+
+def pytest_itemcollected(item):
+    if is_slow(item):
+        item.add_marker("slow")
 
 
 @pytest.hookimpl(trylast=True)
