@@ -83,10 +83,11 @@ def refit(task: Task, batch: Batch, progress: Progress, numbers: np.ndarray) -> 
         return
     part = batch._replace(load=lambda places: batch.load(numbers[places]))
     cold = np.full_like(progress.coefficients[numbers], np.nan)
-    _store(progress, numbers, solve(task, part, cold, lambda count: None))
+    store(progress, numbers, solve(task, part, cold, lambda count: None))
 
 
-def _store(progress: Progress, numbers: np.ndarray, fits: Progress) -> None:
+def store(progress: Progress, numbers: np.ndarray, fits: Progress) -> None:
+    """Write `fits`, less any padding at their end, to these places of `progress`."""
     for whole, part in zip(*map(jax.tree.leaves, (progress, fits)), strict=True):
         whole[numbers] = part[: len(numbers)]
 
@@ -109,7 +110,7 @@ def resume(
         after = crew.call(
             _advance, solver, np.int32(attempt), task, factors, y, weights, before
         )
-        _store(progress, numbers, after)
+        store(progress, numbers, after)
         return int(np.sum(progress.status[numbers] != PENDING))
 
     with on_host():

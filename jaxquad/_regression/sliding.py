@@ -120,8 +120,8 @@ def _follow_stretches(
         wanted = numbers < len(progress.status)
         wanted[wanted] = progress.status[numbers[wanted]] == PENDING
         numbers = numbers[wanted]
-        for whole, part in zip(*map(jax.tree.leaves, (progress, after)), strict=True):
-            whole[numbers] = part[: len(firsts), : len(responses)][wanted]
+        fits = jax.tree.map(lambda a: a[: len(firsts), : len(responses)][wanted], after)
+        host.store(progress, numbers, fits)
         return int(np.sum(progress.status[numbers] != PENDING))
 
     with host.Crew() as crew:
