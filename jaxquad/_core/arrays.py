@@ -33,6 +33,12 @@ def is_staged() -> bool:
     return isinstance(jax.lax.iota(np.int32, 1), jax.core.Tracer)
 
 
+def homes(*trees: object) -> set[jax.Device | None]:
+    """The devices that hold the JAX arrays, with None for any that is traced."""
+    arrays = (x for x in jax.tree.leaves(trees) if isinstance(x, jax.Array))
+    return set().union(*({None} if is_traced(x) else x.devices() for x in arrays))
+
+
 def is_on_host(*trees: object) -> bool:
     """Whether NumPy can read every array in place."""
     return all(
@@ -53,8 +59,12 @@ def fetched(tree: Tree) -> Tree:
     """`tree` with its JAX arrays as NumPy's, unless they are traced."""
     if is_traced(tree):
         return tree
-    return jax.tree.map(
-        lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree
+    leaves, structure = jax.tree.flatten(tree)
+    for leaf in leaves:
+        if isinstance(leaf, jax.Array):
+            leaf.copy_to_host_async()  # so that an accelerator is awaited only once
+    return structure.unflatten(
+        np.asarray(x) if isinstance(x, jax.Array) else x for x in leaves
     )
 
 

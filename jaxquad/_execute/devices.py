@@ -18,6 +18,8 @@ from jaxquad._core.arrays import Tree, on_host
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_FEEDERS = 3
+
 
 def local_devices() -> list[jax.Device]:
     chosen = jax.default_device.value
@@ -30,6 +32,11 @@ def default_device() -> jax.Device:
     return local_devices()[0]
 
 
+def accelerators() -> int:
+    devices = local_devices()
+    return 0 if devices[0].platform == "cpu" else len(devices)
+
+
 def put_beside(tree: Tree, *data: object) -> Tree:
     """NumPy's results as JAX arrays, on the device that `data` is committed to, if any."""
     committed = (x for x in data if isinstance(x, jax.Array) and x.committed)
@@ -40,7 +47,7 @@ def _workers() -> list[jax.Device]:
     """A device for each thread. A spare one prepares a chunk while others compute."""
     devices = local_devices()
     # XLA's own threads gain little on chunks that fit a CPU's cache.
-    busy = min(_cores(), 16) // len(devices) if devices[0].platform == "cpu" else 1
+    busy = min(_cores(), 16) // len(devices) if devices[0].platform == "cpu" else _FEEDERS
     return devices * (busy + 1)
 
 

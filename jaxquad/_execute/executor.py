@@ -17,11 +17,12 @@ from jax import lax
 
 from jaxquad._core.arrays import Tree
 from jaxquad._core.types import Count, Flags
-from jaxquad._execute.devices import extended, in_threads, local_devices
+from jaxquad._execute.devices import extended, in_threads
 from jaxquad._execute.progress import Tick
 from jaxquad._execute.shapes import Size
 
 _FEW = 8
+_SPARSE = 8
 
 
 class State(Protocol):
@@ -43,7 +44,7 @@ Inner = TypeVar("Inner", bound=State)
 
 
 class Job(Protocol[Inputs, Context, Outer, Inner]):  # type: ignore[misc]
-    """What to do with a chunk. Each method must work in a trace and outside one."""
+    """What to do with a chunk."""
 
     @property
     def size(self) -> Size: ...
@@ -51,13 +52,13 @@ class Job(Protocol[Inputs, Context, Outer, Inner]):  # type: ignore[misc]
     @property
     def stages(self) -> Sequence[Stage]: ...
 
-    def presolve(self, inputs: Inputs, state: Outer) -> tuple[Context, Inner]: ...
+    def advance(self, stage: int, number: int, inputs: Inputs, state: Outer) -> Outer:
+        """One attempt, from the host and back."""
 
     def attempt(
         self, stage: int, number: Count | int, context: Context, state: Inner
-    ) -> Inner: ...
-
-    def postsolve(self, context: Context, state: Inner) -> Outer: ...
+    ) -> Inner:
+        """The same within a trace, on a chunk that has been presolved."""
 
 
 class Batch(NamedTuple, Generic[Inputs]):
@@ -83,15 +84,13 @@ def run(
     def attempt(stage: int, number: int, chunk: tuple[np.ndarray, int]) -> int:
         numbers, filled = chunk[0], np.resize(*chunk)
         before = jax.tree.map(lambda array: array[filled], state)
-        context, inner = job.presolve(batch.load(filled), before)
-        inner = job.attempt(stage, number, context, inner)
-        after = job.postsolve(context, inner)
+        after = job.advance(stage, number, batch.load(filled), before)
         store(state, numbers, after)
         return int(np.sum(~after.is_pending[: len(numbers)]))
 
     together = batch.sharing or len(state.is_pending)
     for stage, (attempts, weight) in enumerate(job.stages):
-        size = job.size.chunk(together, weight, local_devices())
+        size = job.size.chunk(together, weight)
         if batch.is_sparse:
             size = max(size // 8, 1)
         if batch.sharing and together > size:
@@ -102,7 +101,8 @@ def run(
             pending = chosen[state.is_pending[chosen]]
             if not len(pending):
                 return
-            chunks = list(_chunks(pending, size, batch.sharing))
+            few = job.size.accelerators and number > batch.skips_first and _SPARSE
+            chunks = list(_chunks(pending, max(size // (few or 1), 1), batch.sharing))
             for finished in in_threads(partial(attempt, stage, number), chunks):
                 tick(finished)
 
@@ -153,7 +153,7 @@ def run_traced(
 def map_chunks(job: Job, finish: Callable[[Tree], Outer], split: Tree) -> Outer:
     """`finish` on chunks of the leading axis of `split`, which are padded with NaN."""
     count = job.size.samples
-    most = job.size.chunk(count, job.stages[0].weight, local_devices()[:1])
+    most = job.size.chunk(count, job.stages[0].weight)
     if count <= most:
         return finish(split)
     chunks = math.ceil(count / most)

@@ -5,12 +5,11 @@ the arithmetic, so its sizes are close together.
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, Device
+from jax import Array
 from jax.typing import DTypeLike
 
 from jaxquad._core.types import Samples
@@ -31,6 +30,7 @@ class Size(NamedTuple):
     # If so, NumPy prepares the data, and solvers are compiled quickly, to slower code.
     is_small: bool = False
     room: int = 2**30  # how many samples one call has the memory for
+    accelerators: int = 0  # that share the samples
 
     @property
     def effort(self) -> Effort:
@@ -40,26 +40,27 @@ class Size(NamedTuple):
         """Only where it costs little, since work grows with their square."""
         return _rounded(columns, 2, 8) if self.is_small and columns <= 32 else columns
 
-    def chunk(self, count: int, weight: int, devices: Sequence[Device]) -> int:
+    def chunk(self, count: int, weight: int) -> int:
         """How many of `count` samples one call takes, if each is `weight` times the least work."""
         if self.is_small:
             return 1 if count <= 4 else 32 if count > 8 and self.rows <= 256 else 8
-        is_cpu = devices[0].platform == "cpu"
+        is_cpu = not self.accelerators
         entries, most = _CPU_CHUNK if is_cpu else _ACCELERATOR_CHUNK
         # Long samples outgrow any cache, but still share the work on their matrix.
         fitting = max(entries // self.rows, min(2 * entries // self.rows, 16), 1)
         fitting = min(min(fitting, most) // weight, self.room)
         full = 1 << max(fitting.bit_length() - 1, 0)
         if count > 64 and not is_cpu:
-            return min(_rounded(-(-count // len(devices)), 4, 8), full)
+            return min(_rounded(-(-count // self.accelerators), 4, 8), full)
         if is_cpu and 8 < count <= 32:
             return min(16, full)  # Two small chunks beat one that is half padding.
         return min(size for size in (1, 8, 64, full) if size >= min(count, full))
 
 
-def working_bytes(rows: int, columns: int, terms: int) -> int:
+def working_bytes(rows: int, columns: int, terms: int, dtype: DTypeLike) -> int:
     """The most that one fit needs, by any solver; `make gpu-check` holds them to it."""
-    return 8 * (rows * (terms * (24 + columns) + 6 * columns) + 48 * columns**2)
+    entries = rows * (terms * (24 + columns) + 6 * columns) + 48 * columns**2
+    return entries * np.dtype(dtype).itemsize
 
 
 def plan(rows: int, count: int, *, pads_rows: bool = True) -> Size:

@@ -13,7 +13,6 @@ import numpy as np
 from jaxquad._core.arrays import Tree, fetched, namespace
 from jaxquad._core.types import Count, Counts, Flags, Points, Samples, Scalars
 from jaxquad._execute import programs
-from jaxquad._execute.programs import Effort
 from jaxquad._execute.shapes import Size, padded
 from jaxquad._optimize import trial
 from jaxquad._optimize.problem import Problem, Rounding, padded_to
@@ -77,7 +76,7 @@ class Cascade(NamedTuple):
     solvers: list[Solver]
     tol: Scalars
     max_steps: Counts  # for all solvers together; negative for each one's own limit
-    size: Size
+    small: Size | None  # if the problems are NumPy's: only the solvers are compiled then
     rounds: int = 1  # how often the solvers take their turns
 
     def for_derivatives(self, problems: Problem, solution: Solution) -> Solution:
@@ -129,20 +128,15 @@ class Cascade(NamedTuple):
     def _trial(
         self, solver: Solver, problems: Problem, request: Request, before: Solution
     ) -> Trial:
-        is_by_structure = problems.pinball is not None or solver.is_provisional
-        if is_by_structure and solver.method < Method.CUTTING_PLANES:
-            # Families of one structure then share a program.
-            problems = problems._replace(q=None)
+        unwanted = [name for name, part in before._asdict().items() if part is None]
+        if self.small is None:
+            return trial.solve(solver, problems, request, *unwanted)
         point, rows = request.point, problems.y.shape[1]
-        if self.size.is_small:
-            shape = len(point), self.size.columns(point.shape[1])
-            problems = padded_to(problems, self.size.rows, shape[1])
-            request = request._replace(point=padded(point, shape, point.dtype))
-        effort = Effort.FULL if solver.is_transcendental else Effort.USUAL
-        effort = Effort.QUICK if self.size.is_small else effort
-        unwanted = (name for name, part in before._asdict().items() if part is None)
+        shape = len(point), self.small.columns(point.shape[1])
+        problems = padded_to(problems, self.small.rows, shape[1])
+        request = request._replace(point=padded(point, shape, point.dtype))
         arguments = solver, problems, request, *unwanted
-        found = fetched(programs.call(trial.solve, *arguments, effort=effort))
+        found = fetched(programs.call(trial.solve, *arguments, effort=self.small.effort))
         dual = None if found.dual is None else found.dual[:, :rows]
         return found._replace(point=found.point[:, : point.shape[1]], dual=dual)
 

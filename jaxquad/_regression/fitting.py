@@ -1,7 +1,9 @@
 """From data and options to estimates, by whichever route the arrays call for."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,10 +17,12 @@ from jaxquad._execute.executor import Batch
 from jaxquad._execute.progress import progress_bar
 from jaxquad._optimize.status import UNPROVEN, Status
 from jaxquad._regression import traced
+from jaxquad._regression.design import Design
 from jaxquad._regression.inputs import Data, check_responses, check_values, rows_in_use
 from jaxquad._regression.job import Progress, Regression, Task
 from jaxquad._regression.options import Estimates, Options, estimates
 from jaxquad._regression.presolve import Chunk
+from jaxquad._regression.resident import Resident
 from jaxquad._regression.starts import Start
 
 # Float32 cannot work with a weight so far below the largest. Its row still counts,
@@ -53,12 +57,13 @@ def jobs(
     _require_memory(rows, columns, fits, dtype, options.identifier)
     # A user's function may have been written for equal weights only.
     size = shapes.plan(rows, count, pads_rows=programs.is_own_code(options.q))
+    size = size._replace(accelerators=devices.accelerators())
     sizes = size, rows if size.is_small else size.rows, columns
 
     def tasks(working: DTypeLike) -> list[Task]:
         return arrays.fetched(options.tasks(data, dtype, np.dtype(working)))
 
-    wide = [Regression(task, *sizes) for task in tasks(np.float64)]
+    wide = [Regression.planned(task, *sizes) for task in tasks(np.float64)]
     if dtype == np.float64:
         return wide
     weights = data.weights[data.weights > 0].astype(np.float64)
@@ -66,7 +71,7 @@ def jobs(
         return wide
     may_widen = options.solver is None and options.max_steps is None
     pairs = zip(tasks(dtype), wide, strict=True)
-    return [Regression(task, *sizes, job if may_widen else None) for task, job in pairs]
+    return [Regression.planned(task, *sizes, job if may_widen else None) for task, job in pairs]
 
 
 def _fit_eagerly(
@@ -76,33 +81,53 @@ def _fit_eagerly(
     start: Start | None,
     dtype: np.dtype,
 ) -> Estimates:
-    count, results = data.y.shape[1], []
-    row_weights, is_shared = rows_in_use(data)
+    count, size = data.y.shape[1], path[0].size
     starts = np.full((len(path), count, data.x.shape[1] + 1), np.nan)
     objectives = np.full(starts.shape[:2], np.nan)
     if start is not None:
         starts[:], objectives[:] = start
+    states = [job.start(begin) for job, begin in zip(path, starts, strict=True)]
+    for progress, objective in zip(states, objectives, strict=True):
+        progress.solution.objective[:] = objective
+    lost = np.zeros(starts.shape, bool)  # the factors that only the shared design kept
 
-    designs = {}
-    with arrays.on_host(), progress_bar(objectives.size) as tick:
-        for job, begin, objective in zip(path, starts, objectives, strict=True):
+    def fit(part: range, source: OnHost | Resident) -> None:
+        designs, own = {}, slice(part.start, part.stop)
+        for job, progress, factors in zip(path, states, lost, strict=True):
             if (form := job.task.form) not in designs:
-                designs[form] = job.design(data.x, row_weights)
-
-            def load(numbers: np.ndarray, job: Regression = job) -> Chunk:
-                y = data.responses_at(numbers, job.samples)
-                weights = None if is_shared else job.weights(data.weights_of(numbers))
-                return Chunk(designs[job.task.form], y, weights)
-
-            progress = job.start(begin)
-            progress.solution.objective[:] = objective
-            batch = Batch(load, skips_first=start is None)
-            executor.run(job, batch, progress, np.arange(count), tick)
+                designs[form] = job.design(data.x, source.row_weights)
+            batch = Batch(partial(source.chunk, designs[form]), skips_first=start is None)
+            executor.run(job, batch, progress, np.arange(part.start, part.stop), tick)
             is_kept = np.asarray(designs[form].transform)[0].diagonal() != 0
-            swamped = _swamped(data, form.has_intercept, ~progress.kept & is_kept)
+            factors[own] = ~progress.kept[own] & is_kept
+
+    with arrays.on_host(), progress_bar(objectives.size) as tick:
+        if size.accelerators and not size.is_small and count > 1:
+            width = min(job.size.chunk(count, 1) for job in path)
+            parts = [range(i, min(i + width, count)) for i in range(0, count, width)]
+            list(devices.in_threads(lambda part: fit(part, Resident.of(data, part, width, path[0])), parts))
+        else:
+            data = data.as_numpy()
+            fit(range(count), OnHost(data, path[0], *rows_in_use(data)))
+        results = []
+        for job, progress, factors in zip(path, states, lost, strict=True):
+            swamped = _swamped(data, job.task.form.has_intercept, factors)
             refit(job, partial(_alone, data), progress, swamped)
             results.append(estimates(progress, job.task, options.intercept, data))
     return arrays.cast(jax.tree.map(lambda *parts: np.stack(parts), *results), dtype)
+
+
+class OnHost(NamedTuple):
+    data: Data
+    job: Regression
+    row_weights: np.ndarray
+    is_shared: bool
+
+    def chunk(self, design: Design, numbers: np.ndarray) -> Chunk:
+        y = self.data.responses_at(numbers, self.job.samples)
+        if self.is_shared:
+            return Chunk(design, y, None)
+        return Chunk(design, y, self.job.weights(self.data.weights_of(numbers)))
 
 
 def _swamped(data: Data, has_intercept: bool, lost: np.ndarray) -> np.ndarray:
@@ -112,12 +137,14 @@ def _swamped(data: Data, has_intercept: bool, lost: np.ndarray) -> np.ndarray:
     """
     swamped = np.array(lost.any(axis=1))
     for response in np.flatnonzero(swamped):
+        data = data.as_numpy()
         x = data.x[data.used(response)][:, lost[response, 1:]]
         swamped[response] = (x != x[:1] * has_intercept).any()
     return swamped
 
 
 def _alone(data: Data, job: Regression, numbers: np.ndarray) -> Chunk:
+    data = data.as_numpy()
     x = job.factors(np.broadcast_to(data.x, (len(numbers), *data.x.shape)))
     y = data.responses_at(numbers, job.samples)
     return Chunk(x, y, job.weights(data.weights_of(numbers)))
@@ -170,10 +197,14 @@ def fit_in_jax(data: Data, options: Options, start: Start | None) -> Estimates:
     dtype = jax.dtypes.canonicalize_dtype(dtype)
     given = data.x, data.y, data.weights, start, options.parameters()
     is_own_code = programs.is_own_code(options.q)  # A user's may close over a tracer.
-    if is_own_code and arrays.is_on_host(given):
-        data = data.as_numpy()
-        path = jobs(data, options, dtype, *data.y.shape)
-        return _fit_eagerly(path, data, options, arrays.fetched(start), dtype)
+    homes = arrays.homes(given)
+    if is_own_code and None not in homes and (len(homes) == 1 or arrays.is_on_host(given)):
+        weights = np.asarray(data.weights) if data.weights.ndim == 1 else data.weights
+        data = dataclasses.replace(data, x=np.asarray(data.x), weights=weights)
+        home = jax.default_device.value if arrays.is_on_host(given) else homes.pop()
+        with jax.default_device(home):
+            path = jobs(data, options, dtype, *data.y.shape)
+            return _fit_eagerly(path, data, options, arrays.fetched(start), dtype)
 
     mesh, (rows, count) = devices.mesh_of(data.y, data.x), data.y.shape
     xp = arrays.namespace(data.weights)

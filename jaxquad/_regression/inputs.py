@@ -156,11 +156,7 @@ def gather(
 
 
 def rows_in_use(data: Data) -> tuple[np.ndarray, bool]:
-    """Weights for the design, and whether they are also those of every response.
-
-    If not they only mark the rows in use: weights that suit the responses together may
-    leave one of them no variation.
-    """
+    """`design_weights`, for data on the host."""
     if data.y.shape[1] == 1:
         return np.where(np.isnan(data.y[:, 0]), 0, data.weights.ravel()), True
     if data.weights.ndim == 1 and not np.isnan(data.y.min()):
@@ -175,6 +171,17 @@ def rows_in_use(data: Data) -> tuple[np.ndarray, bool]:
             in_any |= ~missing.all(axis=1)
         else:
             in_any[:] = True
+    return design_weights(data, in_all, in_any)
+
+
+def design_weights(
+    data: Data, in_all: np.ndarray, in_any: np.ndarray
+) -> tuple[np.ndarray, bool]:
+    """Weights for the design, and whether they are also those of every response.
+
+    If not they only mark the rows in use: weights that suit the responses together may
+    leave one of them no variation.
+    """
     if data.weights.ndim == 2:
         return 1.0 * in_any, False
     if (in_all == in_any).all():

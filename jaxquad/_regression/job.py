@@ -1,17 +1,16 @@
 """A regression as the executor sees it: presolve, the cascade's stages, postsolve."""
 
-import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxquad._core.arrays import Tree, cast, fetched, namespace
-from jaxquad._core.types import Count, Counts, Flags, Points, Scalars
+from jaxquad._core.arrays import cast, fetched, namespace
+from jaxquad._core.types import Count, Counts, Flags, Points, Samples, Scalars
 from jaxquad._execute import programs
 from jaxquad._execute.devices import room_for
 from jaxquad._execute.executor import Stage
+from jaxquad._execute.programs import Effort
 from jaxquad._execute.shapes import Size, padded, working_bytes
 from jaxquad._optimize.cascade import Cascade, Solution, chosen, suited_solvers
 from jaxquad._optimize.problem import Penalty, Problem
@@ -20,7 +19,7 @@ from jaxquad._optimize.status import PENDING, Method, Status
 from jaxquad._quadrangles.base import Quadrangle, in_range
 from jaxquad._quadrangles.structure import PiecewiseLinear, Structure
 from jaxquad._regression.design import Design, Form, standardise
-from jaxquad._regression.presolve import Chunk, Facts, Precision, Units, pose, problems
+from jaxquad._regression.presolve import Chunk, Facts, Precision, Units, pose
 
 
 class Task(NamedTuple):
@@ -77,32 +76,45 @@ class Progress(NamedTuple):
 Context = tuple[Problem, Units, Facts]
 
 
-@dataclasses.dataclass
-class Regression:
+class Regression(NamedTuple):
     task: Task
     size: Size
     rows: int  # as the presolve sees them: a small job is padded only for its solvers
-    columns: int
+    structure: Structure | None
+    is_in_range: Flags
+    cascade: Cascade
     # The same job in float64, if that takes up what this one cannot prove.
-    wider: "Regression | None" = None
-    is_traced: bool = False  # if so, every step is compiled whether or not it is needed
+    wider: "Regression | None"
+    is_last: bool  # whether there is none
+    is_traced: bool  # if so, every step is compiled whether or not it is needed
 
-    def __post_init__(self) -> None:
-        task, form = self.task, self.task.form
-        self.structure, self.is_in_range = task.structure(), task.is_in_range()
-        solvers = suited_solvers(self.structure, form.has_intercept, form.is_penalised)
+    @classmethod
+    def planned(
+        cls,
+        task: Task,
+        size: Size,
+        rows: int,
+        columns: int,
+        wider: "Regression | None" = None,
+        is_traced: bool = False,
+    ) -> "Regression":
+        form, structure = task.form, task.structure()
+        solvers = suited_solvers(structure, form.has_intercept, form.is_penalised)
         # The slowest solver adds nothing to two exact ones, and less than more digits do.
-        has_two = self.is_traced and solvers[0].method is Method.SIMPLEX
-        if has_two or self.wider is not None:
+        has_two = is_traced and solvers[0].method is Method.SIMPLEX
+        if has_two or wider is not None:
             solvers = solvers[:-1] or solvers
         solvers = solvers if task.solver is None else [task.solver]
         # From the interior point, a second turn of the simplex method reaches the vertex.
         rounds = 2 if has_two and task.solver is None else 1
-        if not self.size.is_small:
-            terms = len(getattr(self.structure, "terms", [None]))
-            each = working_bytes(self.rows, self.columns, terms)
-            self.size = self.size._replace(room=room_for(each))
-        self.cascade = Cascade(solvers, task.tol, task.max_steps, self.size, rounds)
+        if not size.is_small:
+            terms = len(getattr(structure, "terms", [None]))
+            each = working_bytes(rows, columns, terms, form.dtype)
+            size = size._replace(room=room_for(each))
+        small = Size(size.rows, 0, True) if size.is_small else None
+        cascade = Cascade(solvers, task.tol, task.max_steps, small, rounds)
+        checked = structure, task.is_in_range(), cascade
+        return cls(task, size, rows, *checked, wider, wider is None, is_traced)
 
     @property
     def stages(self) -> list[Stage]:
@@ -129,33 +141,37 @@ class Regression:
         return padded(values, (len(values), self.rows), self.task.form.dtype)
 
     def weights(self, values: np.ndarray) -> np.ndarray:
-        values = np.atleast_2d(values)
-        if self.task.form.dtype != np.float64:
-            largest = np.fmax.reduce(values, axis=1, keepdims=True)
-            values = values / np.where((largest > 0) & (largest < np.inf), largest, 1)
-        return self.samples(values)
+        return self.samples(relative(np.atleast_2d(values), self.task.form.dtype))
 
     def design(self, x: np.ndarray, weights: np.ndarray) -> Design:
         arrays = self.factors(x[None]), self.weights(weights).astype(np.float64)
-        is_shared = self.size.samples > 1 and not self.size.is_small
-        return self._run(standardise, *arrays, self.task.form, is_shared)
-
-    def _run(self, step: Callable[..., Tree], *arguments: object) -> Tree:
-        """A small job is not worth a compilation, and NumPy takes the step."""
         if self.size.is_small:
-            return step(*arguments)
-        return programs.call(step, *arguments)
+            return standardise(*arrays, self.task.form, False)
+        return programs.call(standardise, *arrays, self.task.form, self.size.samples > 1)
+
+    def advance(self, stage: int, number: int, chunk: Chunk, before: Progress) -> Progress:
+        """In one program. A small job is not worth that: NumPy does all but its solving."""
+        solver, job = self.cascade.solvers[stage], self
+        is_one = getattr(self.structure, "is_error", False)
+        if (is_one or solver.is_provisional) and solver.method < Method.CUTTING_PLANES:
+            # Families of one structure then share a program.
+            job = job._replace(task=job.task._replace(q=None))
+        if self.size.is_small:
+            return _advance(job, stage, number, chunk, before)
+        arguments = job._replace(size=None, wider=None), stage, np.int32(number)
+        effort = Effort.FULL if solver.is_transcendental else Effort.USUAL
+        return fetched(programs.call(_advance, *arguments, chunk, before, effort=effort))
 
     def presolve(self, chunk: Chunk, before: Progress) -> tuple[Context, Solution]:
         task, given, xp = self.task, before.solution, namespace(before.n_obs)
         settings = task.form, task.penalty, task.precision, not self.is_traced
-        data, units, facts = self._run(pose, chunk, *settings)
-        problem = problems(task.q, self.structure, task.form, chunk, data)
-        units, facts, rounding = fetched((units, facts, problem.rounding))
+        problem, units, facts = pose(chunk, *settings)
+        problem = problem._replace(q=task.q, structure=self.structure)
+        rounding = problem.rounding
 
         # A residual is measured from any pin, and rounded at its size. If float64 can
         # take over, float32's digits are no excuse.
-        eps = task.precision.eps * (self.wider is None)
+        eps = task.precision.eps * self.is_last
         pins = sum(abs(t.pin) for t in problem.terms if t.pin is not None) / units.scale
         rounding = rounding._replace(
             at_origin=rounding.at_origin + 2 * eps * pins,
@@ -188,8 +204,7 @@ class Regression:
         (problem, units, facts), xp = context, namespace(solution.point)
         found = units.solution(solution)
         if found.dual is not None:
-            used = fetched(problem.p) > 0
-            found = found._replace(dual=xp.where(used, 1 + found.dual, 0))
+            found = found._replace(dual=xp.where(problem.p > 0, 1 + found.dual, 0))
         is_fitted = solution.status < Status.TOO_FEW_ROWS
         floats = jax.tree.map(lambda a: np.nan if a.dtype.kind == "f" else a, found)
         return Progress(
@@ -199,3 +214,19 @@ class Regression:
             xp.broadcast_to(facts.n_obs, is_fitted.shape),
             facts.kept | ~is_fitted[:, None],
         )
+
+
+def _advance(
+    job: Regression, stage: int, number: Count | int, chunk: Chunk, before: Progress
+) -> Progress:
+    context, solution = job.presolve(chunk, before)
+    return job.postsolve(context, job.attempt(stage, number, context, solution))
+
+
+def relative(weights: Samples, dtype: str) -> Samples:
+    """Each row of weights over its largest, if `dtype` might not hold them as they are."""
+    if dtype == "float64":
+        return weights
+    xp = namespace(weights)
+    largest = xp.where(xp.isnan(weights), 0, weights).max(axis=1, keepdims=True)
+    return weights / xp.where((largest > 0) & (largest < np.inf), largest, 1)

@@ -14,8 +14,6 @@ from jaxquad._numerics import linalg
 from jaxquad._numerics.linalg import diagonal, dot, identity, matvec, vecmat, whitener
 from jaxquad._optimize.cascade import Solution
 from jaxquad._optimize.problem import Penalty, Problem, Rounding
-from jaxquad._quadrangles.base import Quadrangle
-from jaxquad._quadrangles.structure import Structure
 from jaxquad._regression.design import Design, Form, standardise, weighting
 
 # In standard deviations. A start this far from least squares is worse than none.
@@ -96,25 +94,14 @@ def _with_first(vectors: Points, first: Scalars) -> Points:
 _Projection = tuple[Points, Samples, Scalars]
 
 
-def problems(
-    q: Quadrangle | None,
-    structure: Structure | None,
-    form: Form,
-    chunk: Chunk,
-    data: tuple,
-) -> Problem:
-    basis = chunk.factors.basis if isinstance(chunk.factors, Design) else data[0]
-    return Problem(q, structure, form.has_intercept, _RADIUS, basis, *data[1:])
-
-
 def pose(
     chunk: Chunk,
     form: Form,
     penalty: Penalty | None,
     precision: Precision,
     refines: bool,
-) -> tuple[tuple, Units, Facts]:
-    """The data for `problems`, which is the same for every quadrangle."""
+) -> tuple[Problem, Units, Facts]:
+    """The problems, still without their quadrangle and its structure."""
     (design, y, weights), xp = chunk, namespace(chunk.y)
     if not isinstance(design, Design):
         design = standardise(design, xp.where(xp.isnan(y), 0, weights), form, False)
@@ -189,10 +176,9 @@ def pose(
     per_fit = scale[:, None, None]
     origin = _with_first(origin, origin[:, 0] + level)
     units = Units(origin, to_user * per_fit, from_user / per_fit, design.means, scale)
-    # A program copies what it returns, so a basis that was given stays out.
-    made = None if design is chunk.factors else basis
-    data = made, transform, kept, y, p, scale, units.penalty(penalty), rounding
-    return data, units, Facts(n_obs, is_bad, is_exact, kept)
+    data = basis, transform, kept, y, p, scale, units.penalty(penalty), rounding
+    problems = Problem(None, None, form.has_intercept, _RADIUS, *data)
+    return problems, units, Facts(n_obs, is_bad, is_exact, kept)
 
 
 def _mean(values: Samples, p: Samples) -> Scalars:

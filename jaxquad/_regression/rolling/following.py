@@ -22,7 +22,7 @@ from jaxquad._quadrangles.base import normalised
 from jaxquad._quadrangles.structure import Structure
 from jaxquad._regression.design import Form, centred, standardise
 from jaxquad._regression.job import Progress
-from jaxquad._regression.presolve import Chunk, Precision, Units, pose, problems
+from jaxquad._regression.presolve import Chunk, Precision, Units, pose
 
 # How far a window's variances may stray from those that it was standardised by.
 _MOST_DRIFT = 100
@@ -60,11 +60,11 @@ def _follow(plan: Plan, x: Talls, y: Samples, weights: Samples) -> Progress:
     weights = jnp.where(usable, weights, 0)
     p = jax.vmap(jax.vmap(normalised))(pattern[None] * weights[:, None]).astype(y.dtype)
     chunk = Chunk(design, y, p[:, 0])
-    data, units, facts = pose(chunk, form, None, plan.precision, False)
+    posed, units, facts = pose(chunk, form, None, plan.precision, False)
     # The rows to come, in the same units.
     y = y - units.origin[:, :1] - dot(units.origin[:, 1:], rows[:, 1:].T)
     y = jnp.where(weights > 0, y, 0) / units.scale[:, None]
-    posed = problems(None, plan.structure, form, chunk, data)._replace(y=y)
+    posed = posed._replace(structure=plan.structure, y=y)
 
     def fit(problem: Problem, p: Samples, units: Units, is_exact: Flags) -> Progress:
         suits = _standard_form_suits(problem, p) & ~is_exact

@@ -130,7 +130,7 @@ def _follow_stretches(
 
     # A stretch needs the working space of several fits.
     stretch = job.size._replace(rows=8 * len(pattern.T), room=job.size.room // together)
-    size = stretch.chunk(len(firsts) * count, solver.weight, devices.local_devices())
+    size = stretch.chunk(len(firsts) * count, solver.weight)
     # Even shares of the responses, in steps of eight so that few are compiled.
     share = count / math.ceil(count / size)
     width = min(8 * math.ceil(share / 8), size, count)
