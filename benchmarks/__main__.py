@@ -1,4 +1,4 @@
-"""Run the benchmarks, or the named ones, and print a Markdown table."""
+"""Run the named benchmarks, or all but `gpu`, and print a Markdown table."""
 
 import argparse
 import os
@@ -6,7 +6,7 @@ import platform
 
 import jax
 
-from benchmarks import campaign, families, losses, regression, scale, waiting
+from benchmarks import campaign, families, gpu, losses, regression, scale, waiting
 from benchmarks.harness import HEADER
 from benchmarks.peers import Missing
 
@@ -34,6 +34,7 @@ SECTIONS = {
         families.families,
         scale.interval_coverage,
         campaign.campaign,
+        gpu.gpu,
     )
 }
 
@@ -53,7 +54,7 @@ def main():
         f"Device: {len(devices)} x {devices[0].device_kind}; {os.cpu_count()} cores, "
         f"{platform.machine()}; jax {jax.__version__}\n\n{HEADER}"
     )
-    for name in arguments.sections or SECTIONS:
+    for name in arguments.sections or [name for name in SECTIONS if name != "gpu"]:
         try:
             for row in SECTIONS[name]():
                 print(row if isinstance(row, str) else row.markdown(), flush=True)

@@ -43,16 +43,17 @@ def _against_sorting(job, target, count, dtype, weighted=False, inner_steps=1):
     return Row(job, "jnp.sort", ours / inner_steps, theirs / inner_steps, target)
 
 
-def cvar():
-    yield _against_sorting(
-        "CVaR and gradient, 1,000,000 float32", 20, 10**6, jnp.float32
-    )
-    with jax.enable_x64(True):
-        job = "CVaR and gradient, 1,000,000 float64, weighted"
-        row = _against_sorting(job, 8, 10**6, jnp.float64, weighted=True)
-    yield row
-    job = "CVaR and gradient, 256 float32, in a jitted step"
-    yield _against_sorting(job, 1, 256, jnp.float32, inner_steps=1000)
+def cvar(has_targets=True):
+    """The targets are for a CPU."""
+    for about, target, *case in (
+        ("1,000,000 float32", 20, 10**6, np.float32),
+        ("1,000,000 float64, weighted", 8, 10**6, np.float64, True),
+        ("256 float32, in a jitted step", 1, 256, np.float32, False, 1000),
+    ):
+        with jax.enable_x64(case[1] is np.float64):
+            job = f"CVaR and gradient, {about}"
+            row = _against_sorting(job, target if has_targets else None, *case)
+        yield row
 
 
 def training_step():
