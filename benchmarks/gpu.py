@@ -52,7 +52,10 @@ def _fits(q, x, y):
         placed = jax.block_until_ready(jax.device_put((x, y)))
         on_device = _timed(lambda: jq.regress(q, *placed))
         floor = _timed(lambda: _least_squares(*placed))[1]
-    for place, (first, ours, fit) in ("device", on_device), ("host", _timed(fit_on_host)):
+    for place, (first, ours, fit) in (
+        ("device", on_device),
+        ("host", _timed(fit_on_host)),
+    ):
         require_agreement(fit, reference)
         note = f"{count / ours:,.0f} fits a second; first call {first:.1f} s"
         yield Row(f"{job}, on the {place}", "the CPU", ours, on_cpu, note=note)

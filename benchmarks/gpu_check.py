@@ -2,7 +2,6 @@
 
 import argparse
 import sys
-import types
 from unittest import mock
 
 import equinox as eqx
@@ -22,8 +21,7 @@ from jaxquad._regression.options import Options
 from jaxquad._regression.presolve import Chunk
 
 DAYS, ASSETS = 2520, 10_000
-# JAX takes three quarters of a card's memory.
-_CARD = types.SimpleNamespace(platform="gpu"), 0.75 * h100.MEMORY
+_FREE = 0.75 * h100.MEMORY  # what JAX takes of a card
 # Arrays of the size of the responses that a gradient or a risk may hold besides.
 _COPIES = 16
 
@@ -34,38 +32,35 @@ def _job(q, factors, dtype):
     return job
 
 
-def _chunk(job, stage):
-    return job.size.chunk(ASSETS, job.stages[stage].weight, [_CARD[0]])
-
-
-def _promise(job, stage):
+def _plan(job, stage, factors, kind="shared"):
+    """The responses in a chunk, and the bytes that the planner set aside for them."""
+    size = job.size.with_designs((factors + 1) * (kind == "own factors"))
+    count = size.chunk(ASSETS, job.stages[stage].weight)
     terms = len(getattr(job.structure, "terms", [None]))
-    return _chunk(job, stage) * shapes.working_bytes(job.rows, job.columns, terms)
+    each = shapes.working_bytes(job.rows, factors + 1, terms, job.task.form.dtype)
+    return count, count * each * job.size.room // size.room
 
 
-def _calls(job, stage, kind):
-    """The presolve's and the solver's programs for one chunk, with their arguments."""
-    calls, count, dtype = [], _chunk(job, stage), job.task.form.dtype
+def _attempt(job, stage, count, factors, kind):
+    """The program for one chunk, with its arguments."""
+    calls, dtype = [], job.task.form.dtype
 
-    def record(function, *arguments, effort=None):
+    def record(function, *arguments, effort):
         arrays, rest = eqx.partition(arguments, eqx.is_array)
         specs = jax.tree.map(lambda a: Spec(a.shape, a.dtype), arrays)
         calls.append((function, *eqx.combine(specs, rest)))
-        return programs.traced(function, *arguments)
 
     def attempt(x, y, start):
-        factors = x
         if kind != "own factors":
-            factors = standardise(x[:1], x[:1, :, 0], job.task.form, True)
-        chunk = Chunk(factors, y, None if kind == "shared" else y)
-        job.attempt(stage, 1, *job.presolve(chunk, job.start(start)))
+            x = standardise(x[:1], x[:1, :, 0], job.task.form, True)
+        chunk = Chunk(x, y, None if kind == "shared" else y)
+        job.advance(stage, 1, chunk, job.start(start))
 
-    x = Spec((count, job.rows, job.columns - 1), np.float64)
+    x = Spec((count, job.rows, factors), np.float64)
     with mock.patch.object(programs, "call", record):
-        jax.eval_shape(
-            attempt, x, Spec(x.shape[:2], dtype), Spec((count, job.columns), dtype)
-        )
-    return calls
+        starts = Spec((count, factors + 1), dtype)
+        jax.eval_shape(attempt, x, Spec(x.shape[:2], dtype), starts)
+    return calls[0]
 
 
 def fit(q, factors=5, dtype="float32", kind="shared"):
@@ -74,13 +69,11 @@ def fit(q, factors=5, dtype="float32", kind="shared"):
     # The slowest solver takes float32's leftovers in float64.
     last = [(job.wider, len(job.wider.stages) - 1)] if job.wider else []
     for one, stage in [*((job, i) for i in range(len(job.stages))), *last]:
-        presolve, solve = _calls(one, stage, kind)
-        about = (
-            f"{q}, {_chunk(one, stage):,} x {factors}, {one.task.form.dtype}, {kind}"
-        )
-        if stage == 0:
-            yield f"{about}: presolve", presolve, _promise(one, stage)
-        yield f"{about}: {type(solve[1]).__name__}", solve, _promise(one, stage)
+        count, promise = _plan(one, stage, factors, kind)
+        about = f"{q}, {count:,} x {factors}, {one.task.form.dtype}, {kind}"
+        solver = type(one.cascade.solvers[stage]).__name__
+        call = _attempt(one, stage, count, factors, kind)
+        yield f"{about}: {solver}", call, promise
 
 
 def gradient(q, factors=5):
@@ -88,7 +81,7 @@ def gradient(q, factors=5):
         return jnp.sum(jq.regress(q, x, y).coef)
 
     x, y = (Spec((DAYS, count), np.float32) for count in (factors, ASSETS))
-    promise = _promise(_job(q, factors, "float32"), 0) + _COPIES * 4 * y.size
+    promise = _plan(_job(q, factors, "float32"), 0, factors)[1] + _COPIES * 4 * y.size
     call = jax.grad(total, (0, 1)), x, y
     yield f"{q}, {ASSETS:,} x {factors}, float32: gradient", call, promise
 
@@ -115,13 +108,15 @@ def main():
     print("| Program | MiB | Planned | Launches | Waits |", "|---" * 5 + "|", sep="\n")
     with (
         jax.enable_x64(True),
-        mock.patch.object(devices, "_workers", lambda: [_CARD[0]] * 2),
-        mock.patch.object(devices, "free_memory", lambda: (np.inf, _CARD[1])),
-        mock.patch("jaxquad._execute.executor.local_devices", lambda: [_CARD[0]]),
+        mock.patch.object(devices, "accelerators", lambda: 1),
+        mock.patch.object(devices, "free_memory", lambda: (np.inf, _FREE)),
     ):
         cases = (checks[c](families[f]) for f in options.family for c in options.check)
         for name, call, promise in (program for case in cases for program in case):
-            program = h100.compiled(*call)
+            # What runs under a user's jit is compiled with the user's options.
+            is_ours = call[0].__module__.startswith("jaxquad.")
+            flags = programs.Effort.USUAL.options("gpu") if is_ours else {}
+            program = h100.compiled(*call, **flags)
             needed, counts = h100.peak_bytes(program), program.as_text()
             exceeded += needed > promise
             verdict = f"{promise >> 20:,}" + " EXCEEDED" * (needed > promise)

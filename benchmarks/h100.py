@@ -25,9 +25,12 @@ gpu_device_info {{
 }}
 """
 _LAUNCHES = {"fusion", "custom-call", "sort", "copy"}
+_INNER = (
+    r"(?:body|true_computation|false_computation|branch_computations)=(%\S+|\{[^}]*)"
+)
 
 
-def compiled(function, *arguments):
+def compiled(function, *arguments, **options):
     """`function`, for arguments whose arrays are given as `jax.ShapeDtypeStruct`."""
     specs, rest = eqx.partition(
         arguments, lambda a: isinstance(a, jax.ShapeDtypeStruct)
@@ -36,7 +39,7 @@ def compiled(function, *arguments):
         lambda specs: function(*eqx.combine(specs, rest)), in_shardings=_card()
     )
     # Tuning would run kernels.
-    return flat.lower(specs).compile({"xla_gpu_autotune_level": 0})
+    return flat.lower(specs).compile({"xla_gpu_autotune_level": 0, **options})
 
 
 @functools.cache
@@ -65,8 +68,7 @@ def launches_and_waits(text):
         launches = waits = 0
         for line in bodies[name].splitlines():
             kind = re.search(r"[)}\]] ([a-z-]+)\(", line)[1]
-            inner = re.search(r"(?:body|branch_computations)=(%[^,]+|\{[^}]*)", line)
-            inner = re.findall(r"%([^,\s]+)", inner[1]) if inner else []
+            inner = re.findall(r"%([^,\s}]+)", " ".join(re.findall(_INNER, line)))
             known = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
             passes = int(known[1]) if known else 1
             own, stops = max(map(count, inner), default=(kind in _LAUNCHES, 0))

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from types import ModuleType
 from typing import Any, TypeVar
@@ -63,9 +64,8 @@ def fetched(tree: Tree) -> Tree:
     for leaf in leaves:
         if isinstance(leaf, jax.Array):
             leaf.copy_to_host_async()  # so that an accelerator is awaited only once
-    return structure.unflatten(
-        np.asarray(x) if isinstance(x, jax.Array) else x for x in leaves
-    )
+    leaves = [np.asarray(x) if isinstance(x, jax.Array) else x for x in leaves]
+    return jax.tree.unflatten(structure, leaves)
 
 
 def is_labelled(value: object) -> bool:
@@ -187,6 +187,14 @@ def checksum(array: np.ndarray) -> bytes:
     bits = array.view(f"u{array.itemsize}")
     # Odd factors let no changed number vanish, and different ones show a new order.
     factors = np.arange(1, 2 * len(bits), 2, dtype=bits.dtype) ** 3
-    # Changes of sign cancel in pairs in those sums.
-    negatives = np.count_nonzero(array < 0)
-    return np.einsum("ij,i->j", bits, factors).tobytes() + b"%d" % negatives
+
+    def block(start: int) -> tuple[np.ndarray, int]:
+        rows = slice(start, start + height)
+        # Changes of sign cancel in pairs in the sums, so signs are counted too.
+        negatives = int(np.count_nonzero(array[rows] < 0))
+        return np.einsum("ij,i->j", bits[rows], factors[rows]), negatives
+
+    height = max(-(-len(bits) // 16), 2**20 // bits.shape[1], 1)
+    with ThreadPoolExecutor() as threads:
+        sums, signs = zip(*threads.map(block, range(0, len(bits), height)), strict=True)
+    return np.sum(sums, axis=0, dtype=bits.dtype).tobytes() + b"%d" % sum(signs)

@@ -4,6 +4,7 @@ import contextlib
 import math
 import os
 import queue
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -18,7 +19,9 @@ from jaxquad._core.arrays import Tree, on_host
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+# Threads that give one accelerator its work, each with a chunk in its memory.
 _FEEDERS = 3
+_thread = threading.local()
 
 
 def local_devices() -> list[jax.Device]:
@@ -30,6 +33,14 @@ def local_devices() -> list[jax.Device]:
 
 def default_device() -> jax.Device:
     return local_devices()[0]
+
+
+def host_device() -> jax.Device:
+    """A CPU, unless JAX was told to do without."""
+    with contextlib.suppress(RuntimeError):
+        if accelerators():
+            return jax.local_devices(backend="cpu")[0]
+    return default_device()
 
 
 def accelerators() -> int:
@@ -46,9 +57,10 @@ def put_beside(tree: Tree, *data: object) -> Tree:
 def _workers() -> list[jax.Device]:
     """A device for each thread. A spare one prepares a chunk while others compute."""
     devices = local_devices()
+    if accelerators():
+        return devices * _FEEDERS
     # XLA's own threads gain little on chunks that fit a CPU's cache.
-    busy = min(_cores(), 16) // len(devices) if devices[0].platform == "cpu" else _FEEDERS
-    return devices * (busy + 1)
+    return devices * (min(_cores(), 16) // len(devices) + 1)
 
 
 def in_threads(
@@ -71,10 +83,13 @@ def in_threads(
         finally:
             idle.put(device)
 
-    if len(items) < 2:
+    # Memory is planned for one chunk a thread, so a worker starts no workers of its own.
+    if len(items) < 2 or hasattr(_thread, "is_worker"):
         yield from map(on_a_device, items)
         return
-    threads = ThreadPoolExecutor(len(devices))
+    threads = ThreadPoolExecutor(
+        len(devices), "", setattr, (_thread, "is_worker", True)
+    )
     try:
         yield from threads.map(on_a_device, items)
     finally:
@@ -135,7 +150,7 @@ def over_mesh(
 def room_for(each: int) -> int:
     """How many problems of `each` bytes a call may take, with half the memory to spare."""
     threads, (host, device) = _workers(), free_memory()
-    if threads[0].platform == "cpu":
+    if not accelerators():
         device = host / len(local_devices())
     return int(min(device / (2 * threads.count(threads[0]) * each), 2**30))
 

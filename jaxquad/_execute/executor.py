@@ -22,7 +22,6 @@ from jaxquad._execute.progress import Tick
 from jaxquad._execute.shapes import Size
 
 _FEW = 8
-_SPARSE = 8
 
 
 class State(Protocol):
@@ -70,6 +69,7 @@ class Batch(NamedTuple, Generic[Inputs]):
     # Whether to skip the first of a stage's attempts, which counts on a close start.
     skips_first: bool = False
     is_sparse: bool = False  # whether few of the problems are pending
+    own_columns: int = 0  # of a design, if each problem has its own
 
 
 def run(
@@ -83,14 +83,15 @@ def run(
 
     def attempt(stage: int, number: int, chunk: tuple[np.ndarray, int]) -> int:
         numbers, filled = chunk[0], np.resize(*chunk)
-        before = jax.tree.map(lambda array: array[filled], state)
+        before = jax.tree.map(lambda array: array.take(filled, 0), state)
         after = job.advance(stage, number, batch.load(filled), before)
         store(state, numbers, after)
         return int(np.sum(~after.is_pending[: len(numbers)]))
 
     together = batch.sharing or len(state.is_pending)
+    plan = job.size.with_designs(batch.own_columns)
     for stage, (attempts, weight) in enumerate(job.stages):
-        size = job.size.chunk(together, weight)
+        size, few = plan.chunk(together, weight), plan.remainder(together, weight)
         if batch.is_sparse:
             size = max(size // 8, 1)
         if batch.sharing and together > size:
@@ -101,20 +102,21 @@ def run(
             pending = chosen[state.is_pending[chosen]]
             if not len(pending):
                 return
-            few = job.size.accelerators and number > batch.skips_first and _SPARSE
-            chunks = list(_chunks(pending, max(size // (few or 1), 1), batch.sharing))
+            chunks = list(_chunks(pending, size, min(few, size), batch.sharing))
             for finished in in_threads(partial(attempt, stage, number), chunks):
                 tick(finished)
 
 
 def store(state: Outer, numbers: np.ndarray, part: Outer) -> None:
     """Write `part`, less any padding at its end, to these places of `state`."""
+    is_range = len(numbers) and (np.diff(numbers) == 1).all()  # which is far quicker
+    places = slice(numbers[0], numbers[-1] + 1) if is_range else numbers
     for whole, new in zip(*map(jax.tree.leaves, (state, part)), strict=True):
-        whole[numbers] = new[: len(numbers)]
+        whole[places] = new[: len(numbers)]
 
 
 def _chunks(
-    numbers: np.ndarray, size: int, sharing: int | None
+    numbers: np.ndarray, size: int, few: int, sharing: int | None
 ) -> Iterator[tuple[np.ndarray, int]]:
     """Each chunk's problems, and the size to which it is padded."""
     groups = [numbers]
@@ -123,7 +125,10 @@ def _chunks(
     for group in groups:
         # Stragglers that share nothing cannot fill a chunk together.
         width = min(size, _FEW) if sharing and len(group) <= _FEW else size
-        yield from ((group[i : i + width], width) for i in range(0, len(group), width))
+        while len(group):
+            width = min(width, few) if len(group) <= 2 * few else width
+            yield group[:width], width
+            group = group[width:]
 
 
 def run_traced(

@@ -22,7 +22,7 @@ import numpy as np
 
 from jaxquad._core.arrays import default_settings, is_traced
 from jaxquad._execute import cache, progress
-from jaxquad._execute.devices import default_device
+from jaxquad._execute.devices import default_device, host_device
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -42,7 +42,10 @@ class Effort(enum.IntEnum):
     USUAL = 1
     FULL = 2  # repays itself on exponentials and logarithms
 
-    def options(self) -> dict[str, bool | int]:
+    def options(self, platform: str) -> dict[str, bool | int]:
+        if platform != "cpu":
+            # cuBLAS is quicker on such thin products, and needs no tuning of kernels.
+            return {"xla_gpu_enable_triton_gemm": False} if platform == "gpu" else {}
         options: dict[str, bool | int] = {}
         if self is Effort.QUICK:
             options["xla_backend_optimization_level"] = 0
@@ -63,7 +66,9 @@ def call(
     constants = tuple(None if _is_array(x) else (type(x).__name__, x) for x in leaves)
     shapes = tuple((array.shape, array.dtype.char) for array in arrays)
     settings = jax.enable_x64.value, jax.default_matmul_precision.value, effort
-    name, device = (function, tree, constants, shapes, settings), default_device()
+    name = function, tree, constants, shapes, settings
+    # A small job is over on the host before an accelerator has compiled it.
+    device = host_device() if effort is Effort.QUICK else default_device()
 
     def flat(*arrays: jax.Array) -> Result:
         given = iter(arrays)
@@ -73,12 +78,11 @@ def call(
     def compiled() -> jax.stages.Compiled:
         flat.__name__ = function.__name__
         specs = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays]
-        options = effort.options() if device.platform == "cpu" else {}
-        with progress.compiling():
+        with progress.compiling(), jax.default_device(device):
             staged = jax.jit(flat).trace(*specs)
             if len(staged.jaxpr.in_avals) > len(specs):
                 raise jax.errors.UnexpectedTracerError("closed over by a function")
-            return staged.lower().compile(options)
+            return staged.lower().compile(effort.options(device.platform))
 
     with default_settings():
         program = _loaded.get((name, device)) or _load(name, device, compiled)

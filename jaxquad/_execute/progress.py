@@ -50,8 +50,13 @@ def compiling() -> Iterator[None]:
 def progress_bar(total: int) -> Iterator[Tick]:
     """A counter of finished fits, which becomes a bar if the job is long."""
     done, began, bar = 0, time.monotonic(), None
+    lock = threading.Lock()
 
     def tick(count: int) -> None:
+        with lock:
+            advance(count)
+
+    def advance(count: int) -> None:
         nonlocal done, bar
         done += count
         # Time spent compiling is no sign of a long job.

@@ -14,12 +14,13 @@ from jax.typing import DTypeLike
 
 from jaxquad._core.types import Samples
 from jaxquad._execute.programs import Effort
+from jaxquad._numerics.tall import keeps_products
 
 _COARSE_ROWS = 64, 1024, 4096, 16384
 # In entries of all the samples together.
 _SMALL, _LARGE = 2**16, 2**21
 # A CPU is fastest on chunks that stay in its cache; an accelerator needs far more work.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = (2**18, 256), (2**25, 8192)  # entries, samples
+_CPU_CHUNK, _ACCELERATOR_CHUNK = (2**18, 256), (2**27, 32768)  # entries, samples
 
 
 class Size(NamedTuple):
@@ -36,6 +37,10 @@ class Size(NamedTuple):
     def effort(self) -> Effort:
         return Effort.QUICK if self.is_small else Effort.USUAL
 
+    def with_designs(self, columns: int) -> "Size":
+        """For samples that each bring a design of so many columns."""
+        return self._replace(room=self.room // (1 + columns // 3))
+
     def columns(self, columns: int) -> int:
         """Only where it costs little, since work grows with their square."""
         return _rounded(columns, 2, 8) if self.is_small and columns <= 32 else columns
@@ -44,23 +49,43 @@ class Size(NamedTuple):
         """How many of `count` samples one call takes, if each is `weight` times the least work."""
         if self.is_small:
             return 1 if count <= 4 else 32 if count > 8 and self.rows <= 256 else 8
-        is_cpu = not self.accelerators
-        entries, most = _CPU_CHUNK if is_cpu else _ACCELERATOR_CHUNK
-        # Long samples outgrow any cache, but still share the work on their matrix.
-        fitting = max(entries // self.rows, min(2 * entries // self.rows, 16), 1)
-        fitting = min(min(fitting, most) // weight, self.room)
-        full = 1 << max(fitting.bit_length() - 1, 0)
-        if count > 64 and not is_cpu:
+        full = self._full(weight)
+        if self.accelerators and count > 64:
             return min(_rounded(-(-count // self.accelerators), 4, 8), full)
-        if is_cpu and 8 < count <= 32:
+        if not self.accelerators and 8 < count <= 32:
             return min(16, full)  # Two small chunks beat one that is half padding.
         return min(size for size in (1, 8, 64, full) if size >= min(count, full))
 
+    def _full(self, weight: int) -> int:
+        entries, most = _ACCELERATOR_CHUNK if self.accelerators else _CPU_CHUNK
+        # Long samples outgrow any cache, but still share the work on their matrix.
+        fitting = max(entries // self.rows, min(2 * entries // self.rows, 16), 1)
+        fitting = min(min(fitting, most) // weight, self.room)
+        return 1 << max(fitting.bit_length() - 1, 0)
+
+    def remainder(self, count: int, weight: int) -> int:
+        """The chunk for a few samples that are left over, if it repays another program."""
+        few, usual = max(self._full(weight) // 16, 1), self.chunk(count, weight)
+        return (
+            few
+            if self.accelerators and not self.is_small and usual > 4 * few
+            else usual
+        )
+
+    def parts(self, count: int) -> list[slice]:
+        """Even ranges of samples, of at most a chunk, and as many for each accelerator."""
+        turns = -(-count // (self.accelerators * self.chunk(count, 1)))
+        width = -(-count // (turns * self.accelerators))
+        return [slice(i, min(i + width, count)) for i in range(0, count, width)]
+
 
 def working_bytes(rows: int, columns: int, terms: int, dtype: DTypeLike) -> int:
-    """The most that one fit needs, by any solver; `make gpu-check` holds them to it."""
-    entries = rows * (terms * (24 + columns) + 6 * columns) + 48 * columns**2
-    return entries * np.dtype(dtype).itemsize
+    """The most that any solver needs for a fit on a shared design.
+
+    `make gpu-check` holds the solvers to it.
+    """
+    per_row = 24 + columns * (not keeps_products(rows, columns))
+    return (rows * terms * per_row + 48 * columns**2) * np.dtype(dtype).itemsize
 
 
 def plan(rows: int, count: int, *, pads_rows: bool = True) -> Size:

@@ -6,6 +6,7 @@ marked in the bits of a few words, and counting bits then finds each one's place
 
 import itertools
 import math
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +14,7 @@ from jax import Array, lax
 from jaxtyping import Float32, Int32
 
 from jaxquad._numerics.linalg import dot
+from jaxquad._numerics.selection import select_by_radix
 
 _WORD = 32
 # Those of the exponent and six more, which resolve a distance to under 2%.
@@ -20,8 +22,25 @@ _BISECTED_BITS = 14
 
 
 def least(distance: Float32[Array, " rows"], count: int) -> Int32[Array, " count"]:
-    # Take no slice of these results: XLA would then sort every row.
-    return lax.top_k(-distance, count)[1]
+    """Exactly, in no order."""
+
+    def by_heap(distance: Array) -> Array:
+        # Take no slice of these results: XLA would then sort every row.
+        return lax.top_k(-distance, count)[1]
+
+    # On an accelerator, top_k is a sort.
+    other = by_heap if len(distance) <= 1024 else partial(least_by_radix, count=count)
+    return lax.platform_dependent(distance, cpu=by_heap, default=other)
+
+
+def least_by_radix(distance: Array, count: int) -> Array:
+    distance = jnp.where(jnp.isnan(distance), np.inf, distance)
+    ones = jnp.ones(len(distance), np.int32)
+    edge = -select_by_radix(-distance, ones, jnp.int32(count - 1))
+    below, tied = distance < edge, distance == edge
+    ties = jnp.minimum(jnp.cumsum(tied * ones), count - jnp.sum(below * ones))
+    so_far = jnp.cumsum(below * ones) + ties
+    return jnp.searchsorted(so_far, np.arange(1, count + 1), method="compare_all")
 
 
 def about_least(

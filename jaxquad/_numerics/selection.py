@@ -34,15 +34,35 @@ def _select(x: Array, p: Array, tail: Array) -> Array:
     # Equal weights become ones, whose sums are exact.
     weights = p / jnp.max(p)
     limit = tail * jnp.sum(weights)
+    # An accelerator sorts a short sample in one launch.
+    other = select_by_sorting if len(x) <= 1024 else select_by_radix
     return lax.platform_dependent(
-        x, weights, limit, cpu=select_by_bisection, default=select_by_sorting
+        x, weights, limit, cpu=select_by_bisection, default=other
     )
 
 
 def select_by_sorting(x: Array, weights: Array, limit: Array) -> Array:
-    """One sort: the choice on accelerators, where each loop step costs a launch."""
+    """The least outcome with at most the weight `limit` above it."""
     negated, weights = lax.sort_key_val(-x, weights, is_stable=False)
     return jnp.min(jnp.where(jnp.cumsum(weights) - weights <= limit, -negated, jnp.inf))
+
+
+def select_by_radix(x: Array, weights: Array, limit: Array) -> Array:
+    """The same, two bits a pass. An accelerator need not be asked when to stop."""
+    bits = 8 * x.dtype.itemsize
+    unsigned = jnp.dtype(f"uint{bits}").type
+    sign, keys = unsigned(1 << bits - 1), lax.bitcast_convert_type(x, unsigned)
+    keys = jnp.where(keys >= sign, ~keys, keys | sign)
+
+    def refine(prefix: Array, shift: Array) -> tuple[Array, None]:
+        trials = (prefix + (unsigned(digit) << shift) for digit in (1, 2, 3))
+        masses = [jnp.sum(jnp.where(keys >= trial, weights, 0)) for trial in trials]
+        digit = sum((mass > limit).astype(unsigned) for mass in masses)
+        return prefix + (digit << shift), None
+
+    shifts = jnp.arange(0, bits, 2, unsigned)
+    prefix, _ = lax.scan(refine, unsigned(0), shifts, reverse=True, unroll=True)
+    return jnp.max(jnp.where(keys <= prefix, x, jnp.min(x)))
 
 
 def select_by_bisection(x: Array, weights: Array, limit: Array) -> Array:

@@ -22,10 +22,20 @@ from jaxquad._core.types import (
     Talls,
 )
 from jaxquad._numerics.blocks import summaries
-from jaxquad._numerics.linalg import dot, fori_loop, identity, matvec, vecmat, whitener
+from jaxquad._numerics.linalg import (
+    dot,
+    fori_loop,
+    identity,
+    matvec,
+    times,
+    vecmat,
+    whitener,
+)
 
-# Above this many entries the row-wise products cost more in memory than they save.
-_MOST_PRODUCTS = 2**22
+
+def keeps_products(rows: int, columns: int) -> bool:
+    """Too many row-wise products of columns cost more in memory than they save."""
+    return rows * columns * (columns + 1) <= 2**23
 
 
 class Columns(NamedTuple):
@@ -37,9 +47,9 @@ class Columns(NamedTuple):
 
     @classmethod
     def shared(cls, matrix: Tall) -> "Columns":
-        left, right = np.triu_indices(matrix.shape[-1])
-        if matrix.shape[-2] * len(left) > _MOST_PRODUCTS:
+        if not keeps_products(*matrix.shape[-2:]):
             return cls(matrix)
+        left, right = np.triu_indices(matrix.shape[-1])
         # Matrix products are quickest on multiples of eight columns.
         left, right = (np.resize(a, len(a) + -len(a) % 8) for a in (left, right))
         return cls(matrix, matrix.take(left, -1) * matrix.take(right, -1))
@@ -47,8 +57,16 @@ class Columns(NamedTuple):
     def combination(self, coefficients: Point) -> Rows:
         if self.products is None:
             return dot(self.matrix, coefficients)
-        # Spare entries keep XLA from overwriting the result in a slow, scalar loop.
-        return dot(coefficients, jnp.pad(self.matrix.T, ((0, 0), (0, 8))))[:-8]
+
+        def on_cpu(matrix: Tall, coefficients: Point) -> Rows:
+            # Spare entries keep XLA from overwriting the result in a slow, scalar loop.
+            return dot(coefficients, jnp.pad(matrix.T, ((0, 0), (0, 8))))[:-8]
+
+        # An accelerator would rather repeat a few products than store their sums.
+        fused = times if len(coefficients) < 8 else dot
+        return lax.platform_dependent(
+            self.matrix, coefficients, cpu=on_cpu, default=fused
+        )
 
     def combinations(self, coefficients: Points) -> Samples:
         """For a batch, which may share one matrix."""

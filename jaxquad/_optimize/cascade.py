@@ -76,7 +76,8 @@ class Cascade(NamedTuple):
     solvers: list[Solver]
     tol: Scalars
     max_steps: Counts  # for all solvers together; negative for each one's own limit
-    small: Size | None  # if the problems are NumPy's: only the solvers are compiled then
+    # Given if the problems are NumPy's: only the solvers are compiled then.
+    small: Size | None
     rounds: int = 1  # how often the solvers take their turns
 
     def for_derivatives(self, problems: Problem, solution: Solution) -> Solution:
@@ -136,7 +137,9 @@ class Cascade(NamedTuple):
         problems = padded_to(problems, self.small.rows, shape[1])
         request = request._replace(point=padded(point, shape, point.dtype))
         arguments = solver, problems, request, *unwanted
-        found = fetched(programs.call(trial.solve, *arguments, effort=self.small.effort))
+        found = fetched(
+            programs.call(trial.solve, *arguments, effort=self.small.effort)
+        )
         dual = None if found.dual is None else found.dual[:, :rows]
         return found._replace(point=found.point[:, : point.shape[1]], dual=dual)
 

@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,12 +16,11 @@ from jaxquad._execute.executor import Batch
 from jaxquad._execute.progress import progress_bar
 from jaxquad._optimize.status import UNPROVEN, Status
 from jaxquad._regression import traced
-from jaxquad._regression.design import Design
-from jaxquad._regression.inputs import Data, check_responses, check_values, rows_in_use
+from jaxquad._regression.inputs import Data, check_responses, check_values
 from jaxquad._regression.job import Progress, Regression, Task
 from jaxquad._regression.options import Estimates, Options, estimates
 from jaxquad._regression.presolve import Chunk
-from jaxquad._regression.resident import Resident
+from jaxquad._regression.responses import OnDevice, OnHost
 from jaxquad._regression.starts import Start
 
 # Float32 cannot work with a weight so far below the largest. Its row still counts,
@@ -71,7 +69,10 @@ def jobs(
         return wide
     may_widen = options.solver is None and options.max_steps is None
     pairs = zip(tasks(dtype), wide, strict=True)
-    return [Regression.planned(task, *sizes, job if may_widen else None) for task, job in pairs]
+    return [
+        Regression.planned(task, *sizes, job if may_widen else None)
+        for task, job in pairs
+    ]
 
 
 def _fit_eagerly(
@@ -81,53 +82,51 @@ def _fit_eagerly(
     start: Start | None,
     dtype: np.dtype,
 ) -> Estimates:
-    count, size = data.y.shape[1], path[0].size
-    starts = np.full((len(path), count, data.x.shape[1] + 1), np.nan)
-    objectives = np.full(starts.shape[:2], np.nan)
-    if start is not None:
-        starts[:], objectives[:] = start
+    count, columns = data.y.shape[1], data.x.shape[1] + 1
+    starts = np.full((1, 1, 1), np.nan) if start is None else start.coefficients
+    starts = np.broadcast_to(starts, (len(path), count, columns))
     states = [job.start(begin) for job, begin in zip(path, starts, strict=True)]
-    for progress, objective in zip(states, objectives, strict=True):
-        progress.solution.objective[:] = objective
+    if start is not None:
+        objectives = np.broadcast_to(start.objective, starts.shape[:2])
+        for progress, objective in zip(states, objectives, strict=True):
+            progress.solution.objective[:] = objective
     lost = np.zeros(starts.shape, bool)  # the factors that only the shared design kept
 
-    def fit(part: range, source: OnHost | Resident) -> None:
-        designs, own = {}, slice(part.start, part.stop)
+    def fit(part: slice, source: OnHost | OnDevice) -> None:
+        designs, numbers = {}, np.arange(part.start, part.stop)
         for job, progress, factors in zip(path, states, lost, strict=True):
             if (form := job.task.form) not in designs:
                 designs[form] = job.design(data.x, source.row_weights)
-            batch = Batch(partial(source.chunk, designs[form]), skips_first=start is None)
-            executor.run(job, batch, progress, np.arange(part.start, part.stop), tick)
-            is_kept = np.asarray(designs[form].transform)[0].diagonal() != 0
-            factors[own] = ~progress.kept[own] & is_kept
+            load = partial(source.chunk, job, designs[form])
+            batch = Batch(load, skips_first=start is None)
+            executor.run(job, batch, progress, numbers, tick)
+            if not progress.kept[part].all():
+                is_kept = np.asarray(designs[form].transform)[0].diagonal() != 0
+                factors[part] = ~progress.kept[part] & is_kept
 
-    with arrays.on_host(), progress_bar(objectives.size) as tick:
-        if size.accelerators and not size.is_small and count > 1:
-            width = min(job.size.chunk(count, 1) for job in path)
-            parts = [range(i, min(i + width, count)) for i in range(0, count, width)]
-            list(devices.in_threads(lambda part: fit(part, Resident.of(data, part, width, path[0])), parts))
+    def fit_on_device(part: slice) -> None:
+        # Parts reach back to one width, so that they share their programs.
+        reach = slice(part.stop - parts[0].stop, part.stop)
+        fit(part, OnDevice.of(data, reach))
+
+    size, whole = path[0].size, slice(0, count)
+    with arrays.on_host(), progress_bar(len(path) * count) as tick:
+        if size.is_small or not size.accelerators:
+            fit(whole, OnHost.of(data))
         else:
-            data = data.as_numpy()
-            fit(range(count), OnHost(data, path[0], *rows_in_use(data)))
+            # While one part is being copied to a device, another is being solved.
+            parts = size.parts(count) if isinstance(data.y, np.ndarray) else [whole]
+            list(devices.in_threads(fit_on_device, parts))
         results = []
         for job, progress, factors in zip(path, states, lost, strict=True):
             swamped = _swamped(data, job.task.form.has_intercept, factors)
             refit(job, partial(_alone, data), progress, swamped)
             results.append(estimates(progress, job.task, options.intercept, data))
-    return arrays.cast(jax.tree.map(lambda *parts: np.stack(parts), *results), dtype)
 
+    def stacked(*parts: np.ndarray) -> np.ndarray:
+        return np.stack(parts, dtype=dtype if parts[0].dtype.kind == "f" else None)
 
-class OnHost(NamedTuple):
-    data: Data
-    job: Regression
-    row_weights: np.ndarray
-    is_shared: bool
-
-    def chunk(self, design: Design, numbers: np.ndarray) -> Chunk:
-        y = self.data.responses_at(numbers, self.job.samples)
-        if self.is_shared:
-            return Chunk(design, y, None)
-        return Chunk(design, y, self.job.weights(self.data.weights_of(numbers)))
+    return jax.tree.map(stacked, *results)
 
 
 def _swamped(data: Data, has_intercept: bool, lost: np.ndarray) -> np.ndarray:
@@ -135,19 +134,18 @@ def _swamped(data: Data, has_intercept: bool, lost: np.ndarray) -> np.ndarray:
 
     Rows that a response does not use may have swamped that variation.
     """
-    swamped = np.array(lost.any(axis=1))
-    for response in np.flatnonzero(swamped):
-        data = data.as_numpy()
-        x = data.x[data.used(response)][:, lost[response, 1:]]
+    swamped = np.zeros(len(lost), bool)
+    for response in np.unique(np.flatnonzero(lost) // lost.shape[1]):
+        x = data.x[data.only(response[None]).used(0)][:, lost[response, 1:]]
         swamped[response] = (x != x[:1] * has_intercept).any()
     return swamped
 
 
 def _alone(data: Data, job: Regression, numbers: np.ndarray) -> Chunk:
-    data = data.as_numpy()
+    data, every = data.only(numbers), np.arange(len(numbers))
     x = job.factors(np.broadcast_to(data.x, (len(numbers), *data.x.shape)))
-    y = data.responses_at(numbers, job.samples)
-    return Chunk(x, y, job.weights(data.weights_of(numbers)))
+    y = data.responses_at(every, job.samples)
+    return Chunk(x, y, job.weights(data.weights_of(every)))
 
 
 def refit(
@@ -162,7 +160,8 @@ def refit(
         doubtful = doubtful | np.isin(status, UNPROVEN)
     if len(numbers := np.flatnonzero(doubtful)):
         fresh = job.start(np.nan * progress.solution.point[numbers])
-        batch = Batch(lambda places: load(job, numbers[places]))
+        columns = fresh.kept.shape[1]
+        batch = Batch(lambda places: load(job, numbers[places]), own_columns=columns)
         executor.run(job, batch, fresh, np.arange(len(numbers)), lambda count: None)
         executor.store(progress, numbers, fresh)
 
@@ -175,9 +174,8 @@ def _require_memory(
     working = 8 * (rows * (4 * columns + 16) + 12 * columns**2)
     if results + working < 2**24:
         return
-    for needed, free in zip(
-        (results + working, working), devices.free_memory(), strict=True
-    ):
+    needs = results + working, working
+    for needed, free in zip(needs, devices.free_memory(), strict=True):
         if needed > free:
             fewer_fits = "fit fewer responses, levels or windows in one call"
             fewer_fits += ", or leave identifier=False" * identifier
@@ -198,7 +196,11 @@ def fit_in_jax(data: Data, options: Options, start: Start | None) -> Estimates:
     given = data.x, data.y, data.weights, start, options.parameters()
     is_own_code = programs.is_own_code(options.q)  # A user's may close over a tracer.
     homes = arrays.homes(given)
-    if is_own_code and None not in homes and (len(homes) == 1 or arrays.is_on_host(given)):
+    if (
+        is_own_code
+        and None not in homes
+        and (len(homes) == 1 or arrays.is_on_host(given))
+    ):
         weights = np.asarray(data.weights) if data.weights.ndim == 1 else data.weights
         data = dataclasses.replace(data, x=np.asarray(data.x), weights=weights)
         home = jax.default_device.value if arrays.is_on_host(given) else homes.pop()
@@ -207,6 +209,8 @@ def fit_in_jax(data: Data, options: Options, start: Start | None) -> Estimates:
             return _fit_eagerly(path, data, options, arrays.fetched(start), dtype)
 
     mesh, (rows, count) = devices.mesh_of(data.y, data.x), data.y.shape
+    fits = len(options.entries()) * count
+    _require_memory(rows, data.x.shape[1] + 1, fits, dtype, options.identifier)
     xp = arrays.namespace(data.weights)
     w = xp.atleast_2d(data.weights.T)
     if dtype == np.float32:

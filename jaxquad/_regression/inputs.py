@@ -46,6 +46,14 @@ class Data:
         x, y, weights = map(np.asarray, (self.x, self.y, self.weights))
         return dataclasses.replace(self, x=x, y=y, weights=weights)
 
+    def only(self, responses: np.ndarray) -> "Data":
+        """The numbers of these responses, on the host. No others leave a device."""
+        y, weights = (
+            np.asarray(a if a.ndim == 1 else a[:, responses])
+            for a in (self.y, self.weights)
+        )
+        return dataclasses.replace(self, y=y, weights=weights, responses=None)
+
     def sealed(self) -> "Data":
         """For a result to keep: small arrays are copied, and edits to large ones will show."""
         x, y, weights = (

@@ -1,6 +1,6 @@
 """A regression as the executor sees it: presolve, the cascade's stages, postsolve."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -74,6 +74,7 @@ class Progress(NamedTuple):
 
 
 Context = tuple[Problem, Units, Facts]
+Record = TypeVar("Record", Task, "Regression")
 
 
 class Regression(NamedTuple):
@@ -147,20 +148,24 @@ class Regression(NamedTuple):
         arrays = self.factors(x[None]), self.weights(weights).astype(np.float64)
         if self.size.is_small:
             return standardise(*arrays, self.task.form, False)
-        return programs.call(standardise, *arrays, self.task.form, self.size.samples > 1)
+        return programs.call(
+            standardise, *arrays, self.task.form, self.size.samples > 1
+        )
 
-    def advance(self, stage: int, number: int, chunk: Chunk, before: Progress) -> Progress:
+    def advance(
+        self, stage: int, number: int, chunk: Chunk, before: Progress
+    ) -> Progress:
         """In one program. A small job is not worth that: NumPy does all but its solving."""
         solver, job = self.cascade.solvers[stage], self
         is_one = getattr(self.structure, "is_error", False)
         if (is_one or solver.is_provisional) and solver.method < Method.CUTTING_PLANES:
             # Families of one structure then share a program.
-            job = job._replace(task=job.task._replace(q=None))
+            job = job._replace(task=_without(job.task, "q"))
         if self.size.is_small:
             return _advance(job, stage, number, chunk, before)
-        arguments = job._replace(size=None, wider=None), stage, np.int32(number)
+        arguments = _without(job, "size", "wider"), stage, np.int32(number), chunk
         effort = Effort.FULL if solver.is_transcendental else Effort.USUAL
-        return fetched(programs.call(_advance, *arguments, chunk, before, effort=effort))
+        return fetched(programs.call(_advance, *arguments, before, effort=effort))
 
     def presolve(self, chunk: Chunk, before: Progress) -> tuple[Context, Solution]:
         task, given, xp = self.task, before.solution, namespace(before.n_obs)
@@ -214,6 +219,11 @@ class Regression(NamedTuple):
             xp.broadcast_to(facts.n_obs, is_fitted.shape),
             facts.kept | ~is_fitted[:, None],
         )
+
+
+def _without(record: Record, *fields: str) -> Record:
+    """With None for fields that a program does not read, lest they compile it again."""
+    return record._replace(**dict.fromkeys(fields))
 
 
 def _advance(

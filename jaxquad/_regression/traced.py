@@ -55,7 +55,11 @@ def _solve_here(task: Task, x: Tall, shared: Samples, split: Responses) -> Progr
     if not is_single:
         weights = (weights > 0).any(axis=0, keepdims=True).astype(x.dtype)
     design = standardise(frozen(x[None]), frozen(weights), task.form, not is_single)
-    sizes = Size(rows, count, accelerators=min(devices.accelerators(), 1)), rows, x.shape[1] + 1
+    sizes = (
+        Size(rows, count, accelerators=min(devices.accelerators(), 1)),
+        rows,
+        x.shape[1] + 1,
+    )
     job = Regression.planned(frozen(task), *sizes, is_traced=True)
 
     def finish(responses: Responses) -> Progress:

@@ -51,10 +51,11 @@ PROGRAM = """
 ENTRY %main (a: f32[]) -> f32[] {
   %d = (f32[]) while(%a), condition=%test, body=%inner, x={"known_trip_count":{"n":"5"}}
   %e = (f32[]) while(%d), condition=%test, body=%inner
+  %i = f32[] conditional(%e), true_computation=%inner, false_computation=%test
   ROOT %h = f32[4]{0} conditional(%e), branch_computations={%inner, %test}
 }
 """
 
 
 def test_launches_and_waits_are_counted_through_loops():
-    assert h100.launches_and_waits(PROGRAM) == (5 + 2 + 1, 2)
+    assert h100.launches_and_waits(PROGRAM) == (5 + 2 + 1 + 1, 3)

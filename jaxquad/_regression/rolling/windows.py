@@ -84,7 +84,10 @@ def batch(job: Regression, data: Data, windows: Windows, shares: bool) -> Batch[
         return Chunk(design, y, job.weights(weights))
 
     is_complete = shares and not np.isnan(data.y).any()
-    return Batch(load, count if shares else None, windows.step > windows.length / 20)
+    is_far = windows.step > windows.length / 20
+    if shares:
+        return Batch(load, count, is_far)
+    return Batch(load, None, is_far, own_columns=data.x.shape[1] + 1)
 
 
 def stretches(
