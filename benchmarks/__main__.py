@@ -14,6 +14,8 @@ SECTIONS = {
     section.__name__: section
     for section in (
         regression.quantile,
+        regression.levels,
+        regression.inexact,
         regression.evar,
         regression.real_stocks,
         regression.statsmodels,
@@ -25,6 +27,8 @@ SECTIONS = {
         scale.cold_start,
         scale.memory,
         scale.growth,
+        gpu.host_work,
+        gpu.jax_arrays,
         scale.rolling,
         scale.bootstrap,
         scale.files,

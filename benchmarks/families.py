@@ -90,4 +90,5 @@ def families():
     peers.require("cvxpy")
     yield _against_cvxpy(jq.EVaR(0.95), 1000, 500)
     for q in QUADRANGLES:
-        yield _against_cvxpy(q, 200, 20)
+        is_stricter = isinstance(q, jq.Range | jq.TotalVariation | jq.MixedQuantile)
+        yield _against_cvxpy(q, 200, 100 if is_stricter else 20)

@@ -2,6 +2,7 @@
 
 import functools
 import statistics
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,8 @@ import numpy as np
 
 import jaxquad as jq
 from benchmarks import losses, panel
-from benchmarks.harness import Row, once
+from benchmarks.harness import Row, interleaved, once
+from jaxquad._execute import devices, programs
 
 ASSETS = 1000, 10_000, 100_000
 
@@ -69,3 +71,39 @@ def gpu(assets=ASSETS):
         for q, count in [*cases, (jq.EVaR(0.95), max(assets))]:
             yield from _fits(q, x.astype(dtype), y[:, :count].astype(dtype))
     yield from losses.cvar(has_targets=False)
+
+
+def host_work(assets=20_000):
+    """The route of an accelerator, on a device that answers each program from memory."""
+    answers, call = {}, programs.call
+
+    def at_once(function, *arguments, **options):
+        leaves = jax.tree.leaves(arguments)
+        # An attempt's number tells the first from those for the stragglers.
+        name = function, *(a if isinstance(a, np.int32) else np.shape(a) for a in leaves)
+        if name not in answers:
+            answers[name] = jax.block_until_ready(call(function, *arguments, **options))
+        return answers[name]
+
+    for count in assets // 20 + 25, assets:
+        x, y = panel.standard(count)
+        with (
+            mock.patch.object(devices, "accelerators", lambda: 1),
+            mock.patch.object(programs, "call", at_once),
+        ):
+            fit = functools.partial(jq.regress, jq.Quantile(0.95), x, y)
+            times = interleaved(fit, y.copy)
+        job = f"The host's work for an accelerator, {count:,} assets"
+        yield Row(job, "a copy of the input", *times, 1 / 3)
+
+
+def jax_arrays():
+    q, data = jq.Quantile(0.95), panel.standard()
+    with jax.enable_x64(True):
+        placed = jax.device_put(data)
+        times = interleaved(
+            lambda: jax.block_until_ready(jq.regress(q, *placed)),
+            lambda: jq.regress(q, *data),
+            repeats=21,
+        )
+    yield Row("Quantile 0.95 on JAX arrays", "the same on NumPy's", *times, 1 / 1.2)

@@ -69,12 +69,12 @@ def timed_fit(q, x, y, repeats=7, **options):
     return statistics.median(times), fit
 
 
-def agreement(q, x, y, fit, slopes, weights=None, within=1e-6):
-    """Check that a peer's slopes, for the first responses, reach our objective."""
+def agreement(q, x, y, fit, slopes, weights=None, within=1e-6, at=...):
+    """Check that a peer's slopes reach our objective, `at` one level or window."""
     count = len(slopes)
     residual = y[:, :count] - x @ slopes.T
     theirs = q.deviation(residual, weights, where=~np.isnan(residual))
-    objective, gap = (np.atleast_1d(a)[:count] for a in (fit.objective, fit.gap))
+    objective, gap = (np.atleast_1d(a)[at][:count] for a in (fit.objective, fit.gap))
     excess = theirs / objective - 1
     if (excess < -gap / objective - 1e-12).any():
         raise AssertionError(f"{q}: a peer beat the certificate by {-excess.min():.1e}")

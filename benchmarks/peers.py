@@ -27,18 +27,20 @@ class Loop(NamedTuple):
     fits: np.ndarray
 
 
-def _run_r(folder, x, y, weights, alpha, mode, repeats=1):
-    probe = ["Rscript", "-e", "library(quantreg)"]
+def _run_r(folder, x, y, weights, alpha, mode, repeats=1, *more):
+    package = "conquer" if mode == "conquer" else "quantreg"
+    probe = ["Rscript", "-e", f"library({package})"]
     if (
         not shutil.which("Rscript")
         or subprocess.run(probe, capture_output=True).returncode
     ):
-        raise Missing("apt-get install r-cran-quantreg libopenblas0-pthread")
+        raise Missing(f"apt-get install r-cran-{package} libopenblas0-pthread")
     weights = np.ones(len(x)) if weights is None else weights
     for name, array in (("x", x), ("y", y), ("weights", weights)):
         array.T.tofile(Path(folder) / name)
     script = Path(__file__).with_name("quantreg.R")
-    arguments = [script, folder, *x.shape, y.shape[1], alpha, mode, repeats]
+    levels = ",".join(map(str, np.atleast_1d(alpha)))
+    arguments = [script, folder, *x.shape, y.shape[1], levels, mode, repeats, *more]
     # On small matrices BLAS threads only get in the way.
     threads = {} if len(x) > 10**5 else {"OPENBLAS_NUM_THREADS": "1"}
     command = ["Rscript", *map(str, arguments)]
@@ -47,13 +49,17 @@ def _run_r(folder, x, y, weights, alpha, mode, repeats=1):
     return method, *map(float, times)
 
 
-def quantreg(x, y, alpha, weights=None, *, all_cores=False, repeats=3):
-    """The fastest of br, fn and pfn; reading the data and starting R are not timed."""
+def quantreg(x, y, alpha, weights=None, *, mode="loop", repeats=3, windows=()):
+    """The fastest of br, fn and pfn, or for several levels of qfnb and pfnb.
+
+    The other modes are "cores", "conquer", and "rolling" with the `windows`' length and
+    step. Reading the data and starting R are not timed.
+    """
     with tempfile.TemporaryDirectory() as folder:
-        mode = "cores" if all_cores else "loop"
-        timing = _run_r(folder, x, y, weights, alpha, mode, repeats)
-        fits = np.fromfile(Path(folder) / "coefficients").reshape(y.shape[1], -1)
-    return Loop(*timing, fits)
+        timing = _run_r(folder, x, y, weights, alpha, mode, repeats, *windows)
+        fits = np.fromfile(Path(folder) / "coefficients")
+    fits = fits.reshape(y.shape[1], -1, x.shape[1] + 1).swapaxes(0, 1)
+    return Loop(*timing, fits if len(fits) > 1 else fits[0])
 
 
 def boot_rq(x, y, alpha):

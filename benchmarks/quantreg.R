@@ -1,8 +1,9 @@
-# Times a loop over quantreg. Arguments: folder, rows, columns, responses, level, mode.
+# Times a loop over responses, with the fastest of the methods that suit the job.
+# Arguments: folder, rows, columns, responses, levels, mode, repeats, and any window and step.
 suppressMessages(library(quantreg))
 arguments <- commandArgs(trailingOnly = TRUE)
 sizes <- as.integer(arguments[2:4])
-level <- as.numeric(arguments[5])
+level <- as.numeric(strsplit(arguments[5], ",")[[1]])
 mode <- arguments[6]
 read <- function(name, columns) {
   matrix(readBin(file.path(arguments[1], name), "double", sizes[1] * columns), sizes[1])
@@ -29,22 +30,37 @@ if (mode == "bootstrap") {
 # The bare fitting routines: rq() and its formula would only add time.
 methods <- list(br = rq.fit.br, fn = rq.fit.fnb, pfn = rq.fit.pfn)
 if (sizes[1] > 1e5) methods$br <- NULL # It is quadratic in the rows.
+if (length(level) > 1) methods <- list(qfnb = rq.fit.qfnb, pfnb = rq.fit.pfnb)
+if (mode == "conquer") {
+  factors <- x[, -1]
+  methods <- list(conquer = function(x, y, tau) {
+    list(coefficients = conquer::conquer(factors, y, tau)$coeff)
+  })
+}
 fit <- function(j, method) {
   if (plain) return(method(x, y[, j], tau = level)$coefficients)
   used <- !is.na(y[, j])
   method(x[used, ] * weights[used], y[used, j] * weights[used], tau = level)$coefficients
+}
+if (mode == "rolling") {
+  window <- as.integer(arguments[8])
+  rows <- lapply(seq(window, sizes[1], as.integer(arguments[9])), function(end) end - window + 1:window)
+  designs <- lapply(rows, function(r) x[r, ])
+  fit <- function(j, method) {
+    Map(function(design, r) method(design, y[r, j], tau = level)$coefficients, designs, rows)
+  }
 }
 loop <- function(method, responses, apply = lapply) {
   suppressWarnings(apply(responses, fit, method))
 }
 
 set.seed(0)
-trial <- seq_len(min(sizes[3], 100))
+trial <- seq_len(min(sizes[3], if (mode == "rolling" || length(level) > 1) 8 else 100))
 # Taking turns, and each one's best, so that noise does not pick a slower method.
 trials <- replicate(if (sizes[1] > 1e5) 1 else 3, sapply(methods, function(method) {
   tryCatch(seconds(loop(method, trial)), error = function(error) Inf)
 }))
-name <- names(which.min(apply(trials, 1, min)))
+name <- names(methods)[which.min(apply(rbind(trials), 1, min))]
 everything <- seq_len(sizes[3])
 fits <- NULL
 times <- replicate(as.integer(arguments[7]), {

@@ -3,6 +3,8 @@
 import functools
 import warnings
 
+import numpy as np
+
 import jaxquad as jq
 from benchmarks import panel, peers
 from benchmarks.harness import Row, agreement, interleaved, once, timed_fit
@@ -14,7 +16,8 @@ def _against_r(job, target, alpha, x, y, weights=None, all_cores=False, repeats=
     q = jq.Quantile(alpha)
     # Before and after, so that a drift in the machine's speed falls on both alike.
     before, _ = timed_fit(q, x, y, 3 * repeats, weights=weights)
-    loop = peers.quantreg(x, y, alpha, weights, all_cores=all_cores, repeats=repeats)
+    mode = "cores" if all_cores else "loop"
+    loop = peers.quantreg(x, y, alpha, weights, mode=mode, repeats=repeats)
     after, fit = timed_fit(q, x, y, 3 * repeats, weights=weights)
     ours = (before + after) / 2
     note = agreement(q, x, y, fit, loop.fits[:, 1:], weights)
@@ -28,13 +31,13 @@ def _against_r(job, target, alpha, x, y, weights=None, all_cores=False, repeats=
 
 
 def quantile():
-    yield from _against_r("Quantile 0.95", 15, 0.95, *standard(), all_cores=True)
+    yield from _against_r("Quantile 0.95", 35, 0.95, *standard(), all_cores=True)
     yield from _against_r("Quantile 0.99", 15, 0.99, *standard())
     yield from _against_r("Quantile 0.5", 12, 0.5, *standard(), repeats=1)
     yield from _against_r(
         "Quantile 0.95, late listings and weights", 10, 0.95, *panel.ragged()
     )
-    yield from _against_r("Quantile 0.95, 252 days", 5, 0.95, *standard(days=252))
+    yield from _against_r("Quantile 0.95, 252 days", 12, 0.95, *standard(days=252))
     yield from _against_r(
         "Quantile 0.95, 30 factors", 5, 0.95, *standard(factors=30), repeats=1
     )
@@ -42,6 +45,34 @@ def quantile():
     yield from _against_r(
         "Quantile 0.95, one response of 1,000,000 rows, 10 factors", 1, 0.95, *tall
     )
+
+
+def levels():
+    (x, y), alphas = standard(), np.arange(1, 20) / 20
+    qs = [jq.Quantile(alpha) for alpha in alphas]
+    loop = peers.quantreg(x, y[:, :100], alphas, repeats=3)
+    ours, fit = timed_fit(qs, x, y, 5)
+    for i, q in enumerate(qs):
+        agreement(q, x, y, fit, loop.fits[i, :, 1:], within=1e-3, at=i)
+    peer = f"R quantreg {loop.method}, one core"
+    yield Row("19 levels", peer, ours, 10 * loop.seconds, 35, "timed on 100 assets")
+
+
+def inexact():
+    """Quicker methods, for other answers."""
+    q, (x, y) = jq.Quantile(0.95), standard()
+
+    def least_squares():
+        design = np.c_[np.ones(len(x)), x]
+        return y - design @ (np.linalg.pinv(design) @ y)
+
+    times = interleaved(lambda: jq.regress(q, x, y), least_squares)
+    yield Row("Quantile 0.95", "NumPy's least squares with its residuals", *times)
+    loop, (ours, fit) = peers.quantreg(x, y, 0.95, mode="conquer"), timed_fit(q, x, y)
+    errors = np.abs(loop.fits[:, 1:] - fit.coef)
+    note = agreement(q, x, y, fit, loop.fits[:, 1:], within=1)
+    note += f"; slopes off by {np.median(errors):.3f}, and at most {errors.max():.2f}"
+    yield Row("Quantile 0.95", "R conquer, one core", ours, loop.seconds, None, note)
 
 
 def _against_bfgs(job, target, x, y):
@@ -54,7 +85,7 @@ def _against_bfgs(job, target, x, y):
 
 
 def evar():
-    yield _against_bfgs("EVaR 0.95", 12, *standard())
+    yield _against_bfgs("EVaR 0.95", 40, *standard())
 
 
 def real_stocks():
@@ -63,7 +94,9 @@ def real_stocks():
         raise peers.Missing("set JAXQUAD_DATA to a folder with skfolio's daily prices")
     job = f"{data[1].shape[1]} real stocks, {len(data[1]):,} days"
     yield _against_bfgs(f"EVaR 0.95, {job}", None, *data)
-    yield from _against_r(f"Quantile 0.95, {job}", None, 0.95, *data)
+    yield from _against_r(f"Quantile 0.95, {job}", 12, 0.95, *data, repeats=7)
+    one = data[0], data[1][:, :1]
+    yield from _against_r("Quantile 0.95, one of them", 2, 0.95, *one, repeats=21)
 
 
 def _against_a_loop(name, loop, count):

@@ -6,14 +6,13 @@ import subprocess
 import sys
 import tempfile
 from functools import partial
-from itertools import product
 from pathlib import Path
 
 import numpy as np
 
 import jaxquad as jq
 from benchmarks import coverage, panel, peers, reading
-from benchmarks.harness import Row, interleaved, once, timed_fit
+from benchmarks.harness import Row, agreement, interleaved, once, timed_fit
 
 Q = jq.Quantile(0.95)
 
@@ -83,16 +82,18 @@ def growth():
 
 
 def rolling():
-    for q, step in product((Q, jq.EVaR(0.95)), (1, 5)):
+    for name, step in ("daily", 1), ("monthly", 21):
         x, y = panel.standard(256, days=252 + 127 * step)
-
-        def roll(warm, q=q, x=x, y=y, step=step):
-            model = jq.fit_rolling(q, y, x, window=252, step=step, warm_start=warm)
-            assert model.converged.all()
-
-        times = interleaved(partial(roll, True), partial(roll, False), repeats=5)
-        job = f"{q}, 256 assets, 128 windows of 252 days, step {step}"
-        yield Row(job, "the same call, started cold", *times, 2)
+        loop = peers.quantreg(x, y, 0.95, mode="rolling", windows=(252, step), repeats=1)
+        # A factor model takes returns, and the peer losses.
+        roll = partial(jq.fit_rolling, Q, -y, x, window=252, step=step)
+        (ours,), model = interleaved(roll), roll()
+        assert model.converged.all()
+        for i, fits in enumerate(loop.fits):
+            rows = slice(i * step, i * step + 252)
+            agreement(Q, x[rows], y[rows], model, fits[:, 1:], at=i)
+        job = f"128 {name} windows of 252 days, 256 assets"
+        yield Row(job, f"R quantreg {loop.method}, one core", ours, loop.seconds, 15)
 
 
 def bootstrap():
@@ -100,7 +101,7 @@ def bootstrap():
     method, theirs = peers.boot_rq(x, y[:, 0], 0.95)
     (ours,) = interleaved(lambda: jq.regress(Q, x, y[:, 0]).inference(draws=1000))
     job = f"1,000 bootstrap fits of one stock, {len(x):,} days"
-    yield Row(job, f"R boot.rq {method}", ours, theirs, 5)
+    yield Row(job, f"R boot.rq {method}", ours, theirs, 12)
 
 
 def files():

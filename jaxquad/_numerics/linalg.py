@@ -7,7 +7,7 @@ Those that take leading axes also take NumPy arrays, and then compile nothing.
 
 import operator
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
@@ -56,6 +56,15 @@ def fori_loop(
     return reduce(lambda state, j: body(j, state), steps, state)
 
 
+def fixed_loop(count: int, body: Callable[[Count, Tree], Tree], state: Tree) -> Tree:
+    """A few steps are unrolled on an accelerator, which can then launch them together."""
+    if count > 16 or namespace(*jax.tree.leaves(state)) is np:
+        return fori_loop(count, body, state)
+    ends = np.int32(0), np.int32(count)
+    loop = partial(lax.fori_loop, *ends, jax.jit(body))
+    return lax.platform_dependent(state, cpu=loop, default=partial(loop, unroll=True))
+
+
 @jax.jit
 def times(matrix: Array, vector: Array) -> Array:
     """The product of a small matrix and a vector, fused into the work around it."""
@@ -98,7 +107,7 @@ def whitener(gram: Squares, negligible: ArrayLike | None = None) -> Squares:
 
     # The square roots wait until the end: in the loop XLA takes one for every entry.
     stacked = xp.concatenate([gram, xp.broadcast_to(identity(gram), gram.shape)], -2)
-    stacked = fori_loop(size, eliminate, stacked)
+    stacked = fixed_loop(size, eliminate, stacked)
     pivots = diagonal(stacked[..., :size, :])[..., None, :]
     adds = pivots > floors
     return xp.where(
@@ -118,7 +127,7 @@ def solve(gram: Square, right_side: Point) -> Point:
 
     # Rows of whole vectors take half the time.
     both = jnp.pad(jnp.column_stack([gram, right_side]), ((0, 0), (0, -(size + 1) % 8)))
-    return lax.fori_loop(0, size, eliminate, both)[:, size]
+    return fixed_loop(size, eliminate, both)[:, size]
 
 
 @jax.jit

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float32, Int32
 
-from jaxquad._numerics.linalg import dot
+from jaxquad._numerics.linalg import dot, fixed_loop
 from jaxquad._numerics.selection import select_by_radix
 
 _WORD = 32
@@ -88,7 +88,7 @@ def _threshold(distance: Array, count: int) -> Array:
         fits = (_total(minima < as_float(trial)) < wanted) & (trial < 0x7F800000)
         return jnp.where(fits, trial, key)
 
-    key = lax.fori_loop(np.int32(0), np.int32(_BISECTED_BITS), refine, np.int32(0))
+    key = fixed_loop(_BISECTED_BITS, refine, jnp.int32(0))
     return jnp.maximum(as_float(key), 1e-30)  # Zeros count, however many.
 
 

@@ -223,7 +223,7 @@ class Regression(NamedTuple):
 
 def _without(record: Record, *fields: str) -> Record:
     """With None for fields that a program does not read, lest they compile it again."""
-    return record._replace(**dict.fromkeys(fields))
+    return record._replace(**dict.fromkeys(fields))  # type: ignore[arg-type]
 
 
 def _advance(
