@@ -80,7 +80,10 @@ def host_work(assets=20_000):
     def at_once(function, *arguments, **options):
         leaves = jax.tree.leaves(arguments)
         # An attempt's number tells the first from those for the stragglers.
-        name = function, *(a if isinstance(a, np.int32) else np.shape(a) for a in leaves)
+        name = (
+            function,
+            *(a if isinstance(a, np.int32) else np.shape(a) for a in leaves),
+        )
         if name not in answers:
             answers[name] = jax.block_until_ready(call(function, *arguments, **options))
         return answers[name]

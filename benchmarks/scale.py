@@ -7,6 +7,7 @@ import sys
 import tempfile
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -84,14 +85,22 @@ def growth():
 def rolling():
     for name, step in ("daily", 1), ("monthly", 21):
         x, y = panel.standard(256, days=252 + 127 * step)
-        loop = peers.quantreg(x, y, 0.95, mode="rolling", windows=(252, step), repeats=1)
+        loop = peers.quantreg(
+            x, y, 0.95, mode="rolling", windows=(252, step), repeats=1
+        )
         # A factor model takes returns, and the peer losses.
         roll = partial(jq.fit_rolling, Q, -y, x, window=252, step=step)
         (ours,), model = interleaved(roll), roll()
         assert model.converged.all()
+        by_window = {
+            name: getattr(model, name).unstack().to_numpy()
+            for name in ("objective", "gap")
+        }
         for i, fits in enumerate(loop.fits):
             rows = slice(i * step, i * step + 252)
-            agreement(Q, x[rows], y[rows], model, fits[:, 1:], at=i)
+            agreement(
+                Q, x[rows], y[rows], SimpleNamespace(**by_window), fits[:, 1:], at=i
+            )
         job = f"128 {name} windows of 252 days, 256 assets"
         yield Row(job, f"R quantreg {loop.method}, one core", ours, loop.seconds, 15)
 

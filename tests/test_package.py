@@ -16,7 +16,7 @@ ORDER = {
     "_factor training _io _drawing plot sklearn _api _cli __init__ __main__",
     "_execute": "devices progress cache programs shapes executor",
     "_optimize": "status problem solver certificate solvers trial cascade implicit",
-    "_optimize.solvers": "portnoy_koenker minimax interior_point "
+    "_optimize.solvers": "portnoy_koenker minimax interior_point several_knots "
     "dinkelbach newton cutting_planes first_order",
     "_regression": "inputs design presolve job responses options result starts traced "
     "fitting trouble regress rolling",

@@ -194,7 +194,7 @@ def checksum(array: np.ndarray) -> bytes:
         negatives = int(np.count_nonzero(array[rows] < 0))
         return np.einsum("ij,i->j", bits[rows], factors[rows]), negatives
 
-    height = max(-(-len(bits) // 16), 2**20 // bits.shape[1], 1)
+    height = max(-(-len(bits) // 16), 2**22 // bits.shape[1], 1)
     with ThreadPoolExecutor() as threads:
         sums, signs = zip(*threads.map(block, range(0, len(bits), height)), strict=True)
     return np.sum(sums, axis=0, dtype=bits.dtype).tobytes() + b"%d" % sum(signs)

@@ -151,6 +151,13 @@ def descend(
     )
 
 
+def shares(at: Vertex) -> Rows:
+    """Each row's share above the line: its multiplier over its weight."""
+    in_basis = at.basis[:, None] == jnp.arange(len(at.side))[None, :]
+    split = jnp.where(at.basis >= 0, at.multipliers / at.capacity, 0)
+    return jnp.where(at.side > 0, 1, times(in_basis.T.astype(split.dtype), split))
+
+
 def _exchange(inverse: Square, leaving: ColumnMask, row: Point) -> Square:
     """The inverse of the basis, with `row` in the place that `leaving` marks."""
     coordinates = times(inverse.T, row)

@@ -61,7 +61,7 @@ def select_by_radix(x: Array, weights: Array, limit: Array) -> Array:
         return prefix + (digit << shift), None
 
     shifts = jnp.arange(0, bits, 2, unsigned)
-    prefix, _ = lax.scan(refine, unsigned(0), shifts, reverse=True, unroll=True)
+    prefix, _ = lax.scan(refine, unsigned(0), shifts, reverse=True, unroll=2)
     return jnp.max(jnp.where(keys <= prefix, x, jnp.min(x)))
 
 

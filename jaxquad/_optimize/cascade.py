@@ -23,18 +23,24 @@ from jaxquad._optimize.solvers.interior_point import InteriorPoint
 from jaxquad._optimize.solvers.minimax import Minimax
 from jaxquad._optimize.solvers.newton import Newton
 from jaxquad._optimize.solvers.portnoy_koenker import Simplex
+from jaxquad._optimize.solvers.several_knots import SeveralKnots
 from jaxquad._optimize.status import PENDING, Method, Status
 from jaxquad._optimize.trial import Trial
 from jaxquad._quadrangles.structure import PiecewiseLinear, Structure
 
 
 def suited_solvers(
-    structure: Structure | None, is_deviation: bool, is_penalised: bool
+    structure: Structure | None,
+    is_deviation: bool,
+    is_penalised: bool,
+    is_large: bool = False,
 ) -> list[Solver]:
-    """From the fastest to the most general."""
+    """From the fastest to the most general. A large job repays one more to compile."""
     solvers: list[Solver] = []
     if isinstance(structure, PiecewiseLinear):
         solvers += [Simplex()] * (structure.is_error and not is_penalised)
+        is_free = not is_penalised and all(t.pin is None for t in structure.terms)
+        solvers += [SeveralKnots()] * (is_large and is_free and not structure.is_error)
         solvers += [InteriorPoint()]
     elif structure is not None:
         is_plain = is_deviation and not is_penalised

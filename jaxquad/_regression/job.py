@@ -100,7 +100,9 @@ class Regression(NamedTuple):
         is_traced: bool = False,
     ) -> "Regression":
         form, structure = task.form, task.structure()
-        solvers = suited_solvers(structure, form.has_intercept, form.is_penalised)
+        is_large = size.rows >= 512 and not (size.is_small or is_traced)
+        kind = form.has_intercept, form.is_penalised, is_large
+        solvers = suited_solvers(structure, *kind)
         # The slowest solver adds nothing to two exact ones, and less than more digits do.
         has_two = is_traced and solvers[0].method is Method.SIMPLEX
         if has_two or wider is not None:

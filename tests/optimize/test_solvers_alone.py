@@ -12,6 +12,7 @@ from jaxquad._optimize.solvers.interior_point import InteriorPoint
 from jaxquad._optimize.solvers.minimax import Minimax
 from jaxquad._optimize.solvers.newton import Newton
 from jaxquad._optimize.solvers.portnoy_koenker import Simplex
+from jaxquad._optimize.solvers.several_knots import SeveralKnots
 from jaxquad._regression import job
 from tests.problems import X
 
@@ -25,6 +26,8 @@ CASES = [
     (InteriorPoint, jq.Quantile(0.8), {}),
     (InteriorPoint, jq.TotalVariation(0.4), {}),
     (InteriorPoint, jq.Median(), {"l1": 0.05, "l2": 0.1}),
+    (SeveralKnots, jq.Range(), {}),
+    (SeveralKnots, jq.TotalVariation(0.4), {}),
     (Dinkelbach, jq.EVaR(0.5), {}),
     (Minimax, jq.EVaR(0.999), {}),
     (Minimax, jq.Hellinger(1.9), {}),
@@ -82,6 +85,23 @@ def test_the_cascade_does_not_believe_a_solver(q, monkeypatch):
     with pytest.warns(jq.ConvergenceWarning):
         fit = jq.regress(q, X, Y[:, 0])
     assert fit.gap >= fit.objective - least > 1e-6
+
+
+@pytest.mark.parametrize(
+    "q", [jq.TotalVariation(0.2), jq.MixedQuantile([0.1, 0.9], [1, 2])], ids=str
+)
+def test_several_knots_in_a_large_job_are_found_among_the_near_rows(q):
+    rng = np.random.default_rng(2)
+    x = rng.normal(size=(600, 3))
+    y = x @ rng.normal(size=(3, 80)) + rng.standard_t(4, (600, 80))
+    y[:200, 1], y[:, 2] = np.nan, np.round(y[:, 2])
+    weights = 0.99 ** np.arange(600)
+    fit = jq.regress(q, x, y, weights=weights)
+    assert fit.converged.all()
+    assert np.mean(fit.solver == "simplex") > 0.8
+    for column, rows in enumerate([slice(None), slice(200, None), slice(None)]):
+        least, _ = conic.regress(q, x[rows], y[rows, column], weights[rows])
+        assert fit.objective[column] == pytest.approx(least, rel=1e-6)
 
 
 @pytest.mark.parametrize("kind", ["binary", "clipped"])

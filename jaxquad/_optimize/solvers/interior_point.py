@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxquad._core.arrays import cast
-from jaxquad._core.types import Rows, Scalar
+from jaxquad._core.types import Rows, Scalar, TermRows
 from jaxquad._numerics import mehrotra
 from jaxquad._numerics.mehrotra import Matrix, Program
 from jaxquad._numerics.samples import mean
@@ -43,10 +43,7 @@ class InteriorPoint(Solver):
         pins /= problem.scale
 
         def slopes_by_row(slope: Array, other: Array) -> Array:
-            weighted = slope[:, None] * p[None, :]
-            # No multiplier can exceed the other slope, so twice that is as good as infinity.
-            capped = jnp.minimum(weighted, 2 * other[:, None])
-            by_row = jnp.where(free[:, None], capped, weighted)
+            by_row = masses_by_row(p, slope, jnp.where(free, other, jnp.inf))
             return jnp.where(used, by_row, 1).ravel()
 
         point = slopes(request.point)
@@ -56,7 +53,7 @@ class InteriorPoint(Solver):
         size = jnp.maximum(mean(jnp.abs(residual), p), largest) + jnp.max(jnp.abs(pins))
         size += eps * mean(jnp.abs(problem.y), p) + jnp.finfo(dtype).tiny
         program = Program(
-            _rows(problem, free),
+            stacked_rows(problem, free),
             jnp.where(used, problem.y[None, :] - pins[:, None], 0).ravel(),
             slopes_by_row(up, down),
             slopes_by_row(down, up),
@@ -103,7 +100,13 @@ def _first_knots(residual: Rows, size: Scalar, up: Array, down: Array) -> Array:
     return jnp.where(jnp.isinf(down), jnp.min(residual) - size, knots)
 
 
-def _rows(problem: Problem, free: Array) -> Matrix:
+def masses_by_row(p: Rows, slope: Array, other: Array) -> TermRows:
+    """No multiplier can exceed the other slope, so twice that is as good as infinity."""
+    capped = jnp.minimum(slope[:, None] * p[None, :], 2 * other[:, None])
+    return jnp.where(p[None, :] > 0, capped, 0)
+
+
+def stacked_rows(problem: Problem, free: Array) -> Matrix:
     """A copy of the design for each term, with that term's knot for an intercept."""
     count, used = len(free), problem.p[None, :] > 0
     moves = jnp.concatenate([free, problem.kept.at[0].set(False)])

@@ -21,7 +21,7 @@ from jax import Array, lax
 from jaxquad._core.arrays import cast
 from jaxquad._core.types import Count, Flag, Point, Rows, Scalar, Tall
 from jaxquad._numerics import barrodale_roberts as simplex
-from jaxquad._numerics.linalg import dot, solve, times
+from jaxquad._numerics.linalg import dot, solve
 from jaxquad._numerics.nearest import about_least, least
 from jaxquad._numerics.special import rough_normal_quantile
 from jaxquad._optimize.problem import Problem
@@ -44,7 +44,7 @@ class Simplex(Solver):
 
     def _follow(self, problem: Problem, stretch: Stretch) -> Candidate:
         width, tail = _width_and_tail(problem)
-        count, planned = _schedule(problem)
+        count, planned = schedule(problem)
         steps = jnp.minimum(stretch.max_steps, planned)
         zero = jnp.zeros(len(problem.kept), problem.y.dtype)
         start = _smooth(problem, tail, zero, jnp.array(True), steps)
@@ -85,7 +85,7 @@ def quantile_line(problem: Problem, tail: Scalar, request: Request) -> Candidate
     # A warm start is worth an attempt without smoothing. After one more with it,
     # smoothing would only lead back to the same rows.
     smooths = ~request.is_warm | (request.attempt == 1)
-    steps = jnp.clip(request.max_steps, 0, smooths * _schedule(problem)[1])
+    steps = jnp.clip(request.max_steps, 0, smooths * schedule(problem)[1])
     point = _smooth(problem, tail, request.point, ~request.is_warm, steps)
     line = _pivot(problem, tail, point, request.max_steps - steps, request.attempt)
     return line._replace(steps=steps + line.steps)
@@ -98,7 +98,7 @@ def _width_and_tail(problem: Problem) -> tuple[Scalar, Scalar]:
     return width, problem.pinball.down / width
 
 
-def _schedule(problem: Problem) -> tuple[int, int]:
+def schedule(problem: Problem) -> tuple[int, int]:
     """How many rows the simplex method sees, and how many Newton steps find them."""
     rows, columns = problem.columns.matrix.shape
     near = max(6 * columns + 12, math.ceil(math.sqrt(rows * columns / 6)) + 10)
@@ -110,7 +110,7 @@ def _smooth(
     problem: Problem, tail: Scalar, start: Point, cold: Flag, steps: Count
 ) -> Point:
     """Newton's method under an Epanechnikov kernel that narrows to the nearest rows."""
-    near, planned = _schedule(problem)
+    near, planned = schedule(problem)
     rough, tail, point = cast((problem, tail, start), jnp.float32)
     p = rough.p
     count = 1 / jnp.sum(p * p)
@@ -174,7 +174,7 @@ def _pivot(
     above = above.at[near].set(shares, unique_indices=True)
     # A search that found no vertex can be trusted only a little beyond the near rows.
     found = jnp.all(jnp.isfinite(vertex.multipliers))
-    reach = jnp.max(abs(offsets) * _leverages(problem)[near])
+    reach = jnp.max(abs(offsets) * leverages(problem)[near])
     share = jnp.minimum(2 * reach / jnp.linalg.norm(vertex.point), 1)
     move = jnp.nan_to_num(jnp.where(found, 1, share) * vertex.point)
     held = jnp.zeros_like(above).at[near].set(1 - vertex.side**2, unique_indices=True)
@@ -182,7 +182,8 @@ def _pivot(
     return Candidate(point + move, above[None], vertex.steps, None, held[None], unique)
 
 
-def _leverages(problem: Problem) -> Rows:
+def leverages(problem: Problem) -> Rows:
+    """How far the point must move for each row's residual to change by one."""
     basis = problem.columns.matrix
     return lax.rsqrt(jnp.sum(basis * basis, axis=1) + 1e-30)
 
@@ -192,12 +193,12 @@ def _distances(problem: Problem, residual: Rows, tail: Scalar) -> Rows:
     # Light rows give way to heavy ones.
     weights = jnp.clip(problem.p / jnp.minimum(tail, 1 - tail), 1e-36, 1)
     lightness = lax.rsqrt(jnp.sqrt(weights.astype(jnp.float32)))
-    distance = (abs(residual) * _leverages(problem)).astype(jnp.float32) * lightness
+    distance = (abs(residual) * leverages(problem)).astype(jnp.float32) * lightness
     return jnp.where(problem.p > 0, distance, jnp.inf)
 
 
 def _nearest(problem: Problem, distance: Rows, attempt: Count) -> Array:
-    count = _schedule(problem)[0]
+    count = schedule(problem)[0]
     exactly, roughly = (partial(f, count=count) for f in (least, about_least))
     # The quick way repays its compilation only on a batch, and may fail on ties.
     if problem.columns.products is None or count > min(256, len(distance) // 2):
@@ -217,10 +218,6 @@ def _descend(
     """The best vertex of the near rows, each one's share above it, and its uniqueness."""
     rounding = 2 * jnp.finfo(rows.dtype).eps * jnp.minimum(tail, 1 - tail)
     vertex = simplex.descend(vertex, rows, weights, owed, problem.kept, rounding, limit)
-
-    in_basis = vertex.basis[:, None] == jnp.arange(len(rows))[None, :]
-    shares = jnp.where(vertex.basis >= 0, vertex.multipliers / vertex.capacity, 0)
-    shares = times(in_basis.T.astype(rows.dtype), shares)
     inside = jnp.minimum(vertex.multipliers, vertex.capacity - vertex.multipliers)
     unique = jnp.any(inside > 1000 * rounding) | (not problem.is_deviation)
-    return vertex, jnp.where(vertex.side > 0, 1, shares), unique
+    return vertex, simplex.shares(vertex), unique
