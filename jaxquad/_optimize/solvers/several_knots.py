@@ -19,7 +19,7 @@ from jaxquad._core.arrays import cast
 from jaxquad._core.types import Count, Flag, Point, TermRows
 from jaxquad._numerics import barrodale_roberts as simplex
 from jaxquad._numerics.linalg import dot, solve
-from jaxquad._numerics.nearest import least
+from jaxquad._numerics.nearest import about_least, least
 from jaxquad._numerics.samples import on_support
 from jaxquad._numerics.selection import lower_quantile
 from jaxquad._optimize.problem import Problem, slopes
@@ -128,7 +128,8 @@ def _pivot(
     stacked = stacked_rows(problem, jnp.ones(count, bool))
     distances = jnp.where(used, abs(offsets) * leverages(problem)[None, :], jnp.inf)
     size = min(2 * schedule(problem)[0], len(problem.p))
-    near = jax.vmap(lambda d: least(d.astype(np.float32), size))(distances).ravel()
+    choose = about_least if size <= min(256, len(problem.p) // 2) else least
+    near = jax.vmap(lambda d: choose(d, size))(distances.astype(np.float32)).ravel()
     term = np.repeat(np.arange(count), size)
     own = problem.transformed(problem.columns.matrix[near]).at[:, 0].set(0)
     rows = jnp.column_stack([np.eye(count, dtype=own.dtype)[term], own])
@@ -137,7 +138,7 @@ def _pivot(
     # A row on its line counts as being on its cheaper side.
     above = jnp.where(offsets == 0, up < down, offsets > 0)
     owed = stacked.transpose(jnp.where(above.at[term, near].set(False), -up, down))
-    weights = (up + down)[term, near]
+    weights = jnp.where(near < len(problem.p), (up + down)[term, near], 0)
     rounding = 8 * jnp.finfo(own.dtype).eps * jnp.minimum(up.sum(1), down.sum(1)).sum()
     vertex = simplex.start(rows, offsets[term, near], kept, weights > 0)
     limit = max_steps - at.steps
