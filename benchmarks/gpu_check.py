@@ -1,6 +1,7 @@
 """Compile fits, gradients and risks for an H100, and hold their memory to the plan."""
 
 import argparse
+import itertools
 import sys
 from unittest import mock
 
@@ -14,7 +15,7 @@ import jaxquad as jq
 from benchmarks import h100
 from benchmarks.families import QUADRANGLES
 from jaxquad._execute import devices, programs, shapes
-from jaxquad._regression import fitting
+from jaxquad._regression import fitting, responses
 from jaxquad._regression.design import standardise
 from jaxquad._regression.inputs import gather
 from jaxquad._regression.options import Options
@@ -76,6 +77,18 @@ def fit(q, factors=5, dtype="float32", kind="shared"):
         yield f"{about}: {solver}", call, promise
 
 
+def loading(q, count=10 * ASSETS):
+    """A chunk of responses that are on the device already, which may not be copied whole."""
+    job = _job(q, 5, "float32")
+    size, promise = _plan(job, 0, 5)
+    y = responses._Matrix(Spec((DAYS, count), np.float32), False)
+    places, sign = Spec((size,), np.int32), Spec((), np.int8)
+    promise = promise // 4 + 4 * DAYS * count
+    yield f"{count:,} responses: their gaps", (responses._presence, y, None), promise
+    call = responses._taken, y, None, places, sign, job.rows, "float32"
+    yield f"{count:,} responses: a chunk of {size:,}", call, promise
+
+
 def gradient(q, factors=5):
     def total(x, y):
         return jnp.sum(jq.regress(q, x, y).coef)
@@ -112,7 +125,7 @@ def main():
         mock.patch.object(devices, "free_memory", lambda: (np.inf, _FREE)),
     ):
         cases = (checks[c](families[f]) for f in options.family for c in options.check)
-        for name, call, promise in (program for case in cases for program in case):
+        for name, call, promise in itertools.chain(loading(jq.Median()), *cases):
             # What runs under a user's jit is compiled with the user's options.
             is_ours = call[0].__module__.startswith("jaxquad.")
             flags = programs.Effort.USUAL.options("gpu") if is_ours else {}

@@ -73,6 +73,7 @@ USUAL_CASES = {
         "test_any_optimizer_is_accepted_and_a_poor_one_is_reported": (),
         "test_the_two_formulations_agree": ("[Quantile",),
     },
+    "test_accelerator": {"test_the_benchmark_runs_without_a_card": ()},
     "test_cache": {"test_a_program_from_jaxs_own_cache_is_not_stored": ()},
     "test_cli": {"test_compiled_code_is_reused_between_runs": ()},
     "test_storage": {"test_a_loaded_model_does_all_that_the_model_did": ("[weights",)},

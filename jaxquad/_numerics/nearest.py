@@ -6,7 +6,7 @@ marked in the bits of a few words, and counting bits then finds each one's place
 
 import itertools
 import math
-from functools import partial
+from functools import partial, reduce
 
 import jax.numpy as jnp
 import numpy as np
@@ -75,7 +75,8 @@ def _threshold(distance: Array, count: int) -> Array:
     # A block's rows are a stride apart, which keeps clear of the calendar's cycles.
     strides = itertools.count(-(-rows // depth))
     blocks = next(n for n in strides if depth == 1 or math.gcd(n, 210) == 1)
-    minima = _columns(distance, depth, blocks).min(axis=0)
+    # A CPU is slow to reduce along a leading axis.
+    minima = reduce(jnp.minimum, _columns(distance, depth, blocks))
     # Rows that share a block count once. The margin allows for chance in that.
     expected = blocks * (1 - (1 - count / (depth * blocks)) ** depth)
     wanted = expected + 0.5 - 3 * math.sqrt(max(count - expected, 0))

@@ -52,7 +52,7 @@ def jobs(
     A job may multiply some weights by as little as `decay`.
     """
     fits, columns = len(options.entries()) * count, data.x.shape[1] + 1
-    _require_memory(rows, columns, fits, dtype, options.identifier)
+    _require_memory(data, options, rows, fits, dtype)
     # A user's function may have been written for equal weights only.
     size = shapes.plan(rows, count, pads_rows=programs.is_own_code(options.q))
     size = size._replace(accelerators=devices.accelerators())
@@ -167,14 +167,16 @@ def refit(
 
 
 def _require_memory(
-    rows: int, columns: int, fits: int, dtype: np.dtype, identifier: bool
+    data: Data, options: Options, rows: int, fits: int, dtype: np.dtype
 ) -> None:
     """Refuse a job whose results and least working space exceed the memory."""
+    columns, identifier = data.x.shape[1] + 1, options.identifier
     results = 3 * fits * (columns + 8 + identifier * rows) * dtype.itemsize
     working = 8 * (rows * (4 * columns + 16) + 12 * columns**2)
     if results + working < 2**24:
         return
-    needs = results + working, working
+    stay_on_device = any(array is not None for array in data.in_jax)
+    needs = results + working, stay_on_device * results + working
     for needed, free in zip(needs, devices.free_memory(), strict=True):
         if needed > free:
             fewer_fits = "fit fewer responses, levels or windows in one call"
@@ -210,7 +212,7 @@ def fit_in_jax(data: Data, options: Options, start: Start | None) -> Estimates:
 
     mesh, (rows, count) = devices.mesh_of(data.y, data.x), data.y.shape
     fits = len(options.entries()) * count
-    _require_memory(rows, data.x.shape[1] + 1, fits, dtype, options.identifier)
+    _require_memory(data, options, rows, fits // (mesh.size if mesh else 1), dtype)
     xp = arrays.namespace(data.weights)
     w = xp.atleast_2d(data.weights.T)
     if dtype == np.float32:

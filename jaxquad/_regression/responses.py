@@ -84,7 +84,8 @@ def _presence(y: _Matrix, weights: _Matrix | None) -> tuple[Flags, Flags]:
     present = ~jnp.isnan(y.in_rows())
     if weights is not None:
         present &= weights.in_rows() != 0
-    return present.all(axis=0), present.any(axis=0)
+    counts = present.sum(axis=0, dtype=np.int32)  # One reduction stores no mask.
+    return counts == len(present), counts > 0
 
 
 def _taken(

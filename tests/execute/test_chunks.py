@@ -1,7 +1,7 @@
 """How many responses a call takes."""
 
-from types import SimpleNamespace
-
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -9,27 +9,29 @@ import jaxquad as jq
 from benchmarks import h100
 from jaxquad._execute import devices, programs, shapes
 
-GPU = SimpleNamespace(platform="gpu")
-
 
 @pytest.mark.parametrize("cards", [1, 2, 4])
 @pytest.mark.parametrize("count", [300, 1025, 8000, 100_000])
 def test_every_card_gets_work_and_little_padding(count, cards):
-    size = shapes.plan(2520, count).chunk(count, 1, [GPU] * cards)
-    chunks = -(-count // size)
-    assert chunks >= cards
-    assert chunks * size <= 1.25 * count
+    size = shapes.plan(2520, count)._replace(accelerators=cards)
+    parts = size.parts(count)
+    assert len(parts) % cards == 0
+    assert [i for part in parts for i in range(count)[part]] == list(range(count))
+    assert parts[0].stop <= size.chunk(count, 1)
+    assert len(parts) * size.chunk(count, 1) <= 1.35 * count
 
 
 def test_short_memory_gives_smaller_chunks_and_the_same_fits(monkeypatch):
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(1100, 2)), rng.normal(size=(1100, 64))
-    memory = 2 * len(devices._workers()) * 8 * shapes.working_bytes(1280, 3, 1)
+    memory = (
+        2 * len(devices._workers()) * 8 * shapes.working_bytes(1280, 3, 1, "float64")
+    )
     sizes, call = set(), programs.call
 
     def watched(function, *arguments, **options):
-        if function.__name__ == "solve":
-            sizes.add(len(arguments[1].y))
+        if function.__name__ == "_advance":
+            sizes.add(len(arguments[3].y))
         return call(function, *arguments, **options)
 
     monkeypatch.setattr(devices, "free_memory", lambda: (memory, np.inf))
@@ -38,6 +40,14 @@ def test_short_memory_gives_smaller_chunks_and_the_same_fits(monkeypatch):
     assert sizes == {8}
     expected = np.linalg.lstsq(np.c_[np.ones(len(x)), x], y)[0][1:].T
     np.testing.assert_allclose(fit.coef, expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("call", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_a_job_that_a_device_cannot_hold_is_refused_with_its_size(call, monkeypatch):
+    monkeypatch.setattr(devices, "free_memory", lambda: (np.inf, 2**24))
+    x, y = jnp.ones((4000, 2)), jnp.ones((4000, 500))
+    with pytest.raises(MemoryError, match=r"500 fits of 4,000 rows .*identifier=False"):
+        call(lambda x, y: jq.regress(jq.Mean(), x, y, identifier=True))(x, y)
 
 
 PROGRAM = """

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxquad._numerics.nearest import about_least
+from jaxquad._numerics.nearest import about_least, least_by_radix
 
 
 def _found(distances, count):
@@ -22,6 +22,17 @@ def test_the_places_are_those_of_the_least_distances(rows, count, every):
     exact = [set(places) == set(np.argsort(d)[: len(places)]) for d, places in pairs]
     assert np.mean(exact) >= 0.95
     assert min(map(len, found)) >= 0.7 * min(count, rows // every)
+
+
+def test_an_accelerator_finds_exactly_the_least_despite_ties_and_gaps():
+    rng = np.random.default_rng(0)
+    distances = np.r_[rng.exponential(size=(8, 200)), rng.integers(9, size=(8, 200))]
+    distances[::3, 20:] = np.inf
+    distances = distances.astype(np.float32)
+    places = np.asarray(jax.vmap(lambda d: least_by_radix(d, 32))(distances))
+    assert all(len(set(row)) == 32 for row in places)
+    found = np.take_along_axis(distances, places, 1)
+    np.testing.assert_array_equal(np.sort(found), np.sort(distances)[:, :32])
 
 
 def test_many_zeros_fill_every_place():

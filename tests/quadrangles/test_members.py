@@ -8,7 +8,11 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import jaxquad as jq
-from jaxquad._numerics.selection import select_by_bisection, select_by_sorting
+from jaxquad._numerics.selection import (
+    select_by_bisection,
+    select_by_radix,
+    select_by_sorting,
+)
 from tests.families import FAMILIES, SMOOTHED
 
 TEN = np.arange(1.0, 11)
@@ -92,7 +96,7 @@ def test_many_ties_in_float32():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_sorting_and_bisection_select_the_same_outcome(dtype, x64):
+def test_every_selection_finds_the_same_outcome(dtype, x64):
     random = np.random.default_rng(0)
     x = random.standard_cauchy((300, 20)) * 10.0 ** random.integers(-20, 20, (300, 1))
     x[:100] = random.integers(-2, 3, (100, 20)) * random.choice([-1.0, 1], (100, 20))
@@ -101,7 +105,7 @@ def test_sorting_and_bisection_select_the_same_outcome(dtype, x64):
     x, weights, limits = (a.astype(dtype) for a in (x, weights, limits))
     above = np.sum(weights[:, None, :] * (x[:, None, :] > x[:, :, None]), axis=2)
     expected = np.where(above <= limits[:, None], x, np.inf).min(axis=1)
-    for select in select_by_sorting, select_by_bisection:
+    for select in select_by_sorting, select_by_bisection, select_by_radix:
         found = jax.jit(jax.vmap(select))(x, weights, limits)
         np.testing.assert_array_equal(found, expected)
 
