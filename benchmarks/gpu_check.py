@@ -15,6 +15,7 @@ import jaxquad as jq
 from benchmarks import h100
 from benchmarks.families import QUADRANGLES
 from jaxquad._execute import devices, programs, shapes
+from jaxquad._quadrangles.structure import term_count
 from jaxquad._regression import fitting, responses
 from jaxquad._regression.design import standardise
 from jaxquad._regression.inputs import gather
@@ -27,9 +28,9 @@ _FREE = 0.75 * h100.MEMORY  # what JAX takes of a card
 _COPIES = 16
 
 
-def _job(q, factors, dtype):
+def _job(q, factors, dtype, **options):
     data = gather(np.zeros((2, factors)), np.zeros((2, 2), dtype), None, None)
-    (job,) = fitting.jobs(data, Options(q), np.dtype(dtype), DAYS, ASSETS)
+    (job,) = fitting.jobs(data, Options(q, **options), np.dtype(dtype), DAYS, ASSETS)
     return job
 
 
@@ -37,7 +38,7 @@ def _plan(job, stage, factors, kind="shared"):
     """The responses in a chunk, and the bytes that the planner set aside for them."""
     size = job.size.with_designs((factors + 1) * (kind == "own factors"))
     count = size.chunk(ASSETS, job.stages[stage].weight)
-    terms = len(getattr(job.structure, "terms", [None]))
+    terms = term_count(job.structure)
     each = shapes.working_bytes(job.rows, factors + 1, terms, job.task.form.dtype)
     return count, count * each * job.size.room // size.room
 
@@ -64,14 +65,15 @@ def _attempt(job, stage, count, factors, kind):
     return calls[0]
 
 
-def fit(q, factors=5, dtype="float32", kind="shared"):
+def fit(q, factors=5, dtype="float32", kind="shared", **options):
     """Every solver that the fit may need."""
-    job = _job(q, factors, dtype)
+    job = _job(q, factors, dtype, **options)
     # The slowest solver takes float32's leftovers in float64.
     last = [(job.wider, len(job.wider.stages) - 1)] if job.wider else []
     for one, stage in [*((job, i) for i in range(len(job.stages))), *last]:
         count, promise = _plan(one, stage, factors, kind)
         about = f"{q}, {count:,} x {factors}, {one.task.form.dtype}, {kind}"
+        about += "".join(f", {name}" for name in options)
         solver = type(one.cascade.solvers[stage]).__name__
         call = _attempt(one, stage, count, factors, kind)
         yield f"{about}: {solver}", call, promise
@@ -110,8 +112,12 @@ def wide(q):
     yield from fit(q, 30, "float64", "own factors")
 
 
+def penalised(q):
+    yield from fit(q, 5, "float64", "own weights", l1=0.1, identifier=True)
+
+
 def main():
-    checks = {check.__name__: check for check in (fit, wide, gradient, risk)}
+    checks = {check.__name__: check for check in (fit, wide, penalised, gradient, risk)}
     families = {type(q).__name__: q for q in (*QUADRANGLES, jq.EVaR(0.95))}
     parser = argparse.ArgumentParser("make gpu-check", description=__doc__)
     parser.add_argument("--check", nargs="+", choices=checks, default=checks)

@@ -32,6 +32,10 @@ USUAL_CASES = {
         "test_an_exact_fit_moves_as_least_squares": (),
         "test_a_norm_below_two_has_a_gradient_at_a_zero_residual": (),
     },
+    "test_solvers_alone": {
+        "test_several_knots_in_a_large_job_are_found_among_the_near_rows": ("Total",),
+        "test_a_limit_on_steps_is_not_spent_on_pivots_among_ties": (),
+    },
     "test_cases": {
         "test_many_rows": (),
         "test_units_do_not_matter": ("Quantile", "Median", "Mean"),

@@ -196,5 +196,6 @@ def checksum(array: np.ndarray) -> bytes:
 
     height = max(-(-len(bits) // 16), 2**22 // bits.shape[1], 1)
     with ThreadPoolExecutor() as threads:
-        sums, signs = zip(*threads.map(block, range(0, len(bits), height)), strict=True)
+        mapped = threads.map if len(bits) > height else map
+        sums, signs = zip(*mapped(block, range(0, len(bits), height)), strict=True)
     return np.sum(sums, axis=0, dtype=bits.dtype).tobytes() + b"%d" % sum(signs)

@@ -90,6 +90,8 @@ def run(
 
     together = batch.sharing or len(state.is_pending)
     plan = job.size.with_designs(batch.own_columns)
+    # If threads cannot each hold a problem, the problems take turns.
+    mapped = in_threads if plan.room else map
     for stage, (attempts, weight) in enumerate(job.stages):
         size, few = plan.chunk(together, weight), plan.remainder(together, weight)
         if batch.is_sparse:
@@ -103,7 +105,7 @@ def run(
             if not len(pending):
                 return
             chunks = list(_chunks(pending, size, min(few, size), batch.sharing))
-            for finished in in_threads(partial(attempt, stage, number), chunks):
+            for finished in mapped(partial(attempt, stage, number), chunks):
                 tick(finished)
 
 

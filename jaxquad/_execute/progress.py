@@ -5,6 +5,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 
 Tick = Callable[[int], None]
 
@@ -50,9 +51,11 @@ def compiling() -> Iterator[None]:
 def progress_bar(total: int) -> Iterator[Tick]:
     """A counter of finished fits, which becomes a bar if the job is long."""
     done, began, bar = 0, time.monotonic(), None
-    lock = threading.Lock()
+    lock, is_over = threading.Lock(), False
 
     def tick(count: int) -> None:
+        if is_over:
+            raise CancelledError  # This stops a worker that has outlived Ctrl-C.
         with lock:
             advance(count)
 
@@ -71,5 +74,6 @@ def progress_bar(total: int) -> Iterator[Tick]:
     try:
         yield tick
     finally:
+        is_over = True
         if bar is not None:
             bar.close()

@@ -80,3 +80,7 @@ class Perspective(eqx.Module):
 
 
 Structure = PiecewiseLinear | Perspective
+
+
+def term_count(structure: Structure | None) -> int:
+    return len(structure.terms) if isinstance(structure, PiecewiseLinear) else 1

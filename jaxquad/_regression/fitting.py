@@ -15,6 +15,7 @@ from jaxquad._execute import devices, executor, programs, shapes
 from jaxquad._execute.executor import Batch
 from jaxquad._execute.progress import progress_bar
 from jaxquad._optimize.status import UNPROVEN, Status
+from jaxquad._quadrangles.structure import term_count
 from jaxquad._regression import traced
 from jaxquad._regression.inputs import Data, check_responses, check_values
 from jaxquad._regression.job import Progress, Regression, Task
@@ -94,7 +95,7 @@ def _fit_eagerly(
 
     def fit(part: slice, source: OnHost | OnDevice) -> None:
         designs, numbers = {}, np.arange(part.start, part.stop)
-        for job, progress, factors in zip(path, states, lost, strict=True):
+        for job, progress, is_lost in zip(path, states, lost, strict=True):
             if (form := job.task.form) not in designs:
                 designs[form] = job.design(data.x, source.row_weights)
             load = partial(source.chunk, job, designs[form])
@@ -102,10 +103,10 @@ def _fit_eagerly(
             executor.run(job, batch, progress, numbers, tick)
             if not progress.kept[part].all():
                 is_kept = np.asarray(designs[form].transform)[0].diagonal() != 0
-                factors[part] = ~progress.kept[part] & is_kept
+                is_lost[part] = ~progress.kept[part] & is_kept
 
     def fit_on_device(part: slice) -> None:
-        # Parts reach back to one width, so that they share their programs.
+        # The last part overlaps the one before, so that all have one shape to compile.
         reach = slice(part.stop - parts[0].stop, part.stop)
         fit(part, OnDevice.of(data, reach))
 
@@ -116,10 +117,11 @@ def _fit_eagerly(
         else:
             # While one part is being copied to a device, another is being solved.
             parts = size.parts(count) if isinstance(data.y, np.ndarray) else [whole]
-            list(devices.in_threads(fit_on_device, parts))
+            in_turn = any(job.size.room == 0 for job in path)
+            list((map if in_turn else devices.in_threads)(fit_on_device, parts))
         results = []
-        for job, progress, factors in zip(path, states, lost, strict=True):
-            swamped = _swamped(data, job.task.form.has_intercept, factors)
+        for job, progress, is_lost in zip(path, states, lost, strict=True):
+            swamped = _swamped(data, job.task.form.has_intercept, is_lost)
             refit(job, partial(_alone, data), progress, swamped)
             results.append(estimates(progress, job.task, options.intercept, data))
 
@@ -175,6 +177,8 @@ def _require_memory(
     working = 8 * (rows * (4 * columns + 16) + 12 * columns**2)
     if results + working < 2**24:
         return
+    terms = max(term_count(q._structure()) for q in options.quadrangles())
+    working = max(working, shapes.working_bytes(rows, columns, terms, np.float64))
     stay_on_device = any(array is not None for array in data.in_jax)
     needs = results + working, stay_on_device * results + working
     for needed, free in zip(needs, devices.free_memory(), strict=True):

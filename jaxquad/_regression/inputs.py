@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -62,6 +63,15 @@ class Data:
         )
         kept = dataclasses.replace(self, x=x, y=y, weights=weights)
         return dataclasses.replace(kept, checksums=kept._checksums())
+
+    def sealing(self) -> Callable[[], "Data"]:
+        """`sealed`, begun now in another thread if it must read a large panel."""
+        if self.is_single or self.y.size <= _MOST_COPIED:
+            return self.sealed
+        thread = ThreadPoolExecutor(1)
+        sealed = thread.submit(self.sealed)
+        thread.shutdown(wait=False)
+        return sealed.result
 
     def require_unedited(self) -> None:
         names = *self.names, "weights"

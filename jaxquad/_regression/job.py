@@ -17,7 +17,7 @@ from jaxquad._optimize.problem import Penalty, Problem
 from jaxquad._optimize.solver import Solver
 from jaxquad._optimize.status import PENDING, Method, Status
 from jaxquad._quadrangles.base import Quadrangle, in_range
-from jaxquad._quadrangles.structure import PiecewiseLinear, Structure
+from jaxquad._quadrangles.structure import PiecewiseLinear, Structure, term_count
 from jaxquad._regression.design import Design, Form, standardise
 from jaxquad._regression.presolve import Chunk, Facts, Precision, Units, pose
 
@@ -86,7 +86,7 @@ class Regression(NamedTuple):
     cascade: Cascade
     # The same job in float64, if that takes up what this one cannot prove.
     wider: "Regression | None"
-    is_last: bool  # whether there is none
+    is_last: bool  # whether `wider` is None, for programs that are not given it
     is_traced: bool  # if so, every step is compiled whether or not it is needed
 
     @classmethod
@@ -100,7 +100,10 @@ class Regression(NamedTuple):
         is_traced: bool = False,
     ) -> "Regression":
         form, structure = task.form, task.structure()
+        # Near rows are a small share only of a long sample. A solver that may give up
+        # must not spend the steps that a user allows.
         is_large = size.rows >= 512 and not (size.is_small or is_traced)
+        is_large = is_large and bool(task.max_steps < 0)
         kind = form.has_intercept, form.is_penalised, is_large
         solvers = suited_solvers(structure, *kind)
         # The slowest solver adds nothing to two exact ones, and less than more digits do.
@@ -111,13 +114,12 @@ class Regression(NamedTuple):
         # From the interior point, a second turn of the simplex method reaches the vertex.
         rounds = 2 if has_two and task.solver is None else 1
         if not size.is_small:
-            terms = len(getattr(structure, "terms", [None]))
-            each = working_bytes(rows, columns, terms, form.dtype)
+            each = working_bytes(rows, columns, term_count(structure), form.dtype)
             size = size._replace(room=room_for(each))
         small = Size(size.rows, 0, True) if size.is_small else None
         cascade = Cascade(solvers, task.tol, task.max_steps, small, rounds)
-        checked = structure, task.is_in_range(), cascade
-        return cls(task, size, rows, *checked, wider, wider is None, is_traced)
+        derived = structure, task.is_in_range(), cascade
+        return cls(task, size, rows, *derived, wider, wider is None, is_traced)
 
     @property
     def stages(self) -> list[Stage]:
@@ -159,8 +161,9 @@ class Regression(NamedTuple):
     ) -> Progress:
         """In one program. A small job is not worth that: NumPy does all but its solving."""
         solver, job = self.cascade.solvers[stage], self
-        is_one = getattr(self.structure, "is_error", False)
-        if (is_one or solver.is_provisional) and solver.method < Method.CUTTING_PLANES:
+        is_one_pinball = getattr(self.structure, "is_error", False)
+        needs_no_q = is_one_pinball or solver.is_provisional
+        if needs_no_q and solver.method < Method.CUTTING_PLANES:
             # Families of one structure then share a program.
             job = job._replace(task=_without(job.task, "q"))
         if self.size.is_small:

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from jax.typing import DTypeLike
@@ -81,11 +80,10 @@ def fit_data(
     in_jax = arrays.stays_in_jax(parameters, data.in_jax, data.weights)
     layout = layout_of(data, options, in_jax)
     if not in_jax:
-        with ThreadPoolExecutor(1) as spare:
-            sealed = spare.submit(data.sealed)  # It reads all of y, so it starts now.
-            found = fitting.fit_on_host(data, options, start)
+        sealed = data.sealing()
+        found = fitting.fit_on_host(data, options, start)
         report_trouble(found, data)
-        return kind._of(found, layout, sealed.result(), options)
+        return kind._of(found, layout, sealed(), options)
     with arrays.default_settings():
         found = fitting.fit_in_jax(data, options, start)
         result = kind._of(found, layout, data.sealed(), options)

@@ -43,6 +43,8 @@ class _Matrix(NamedTuple):
     @classmethod
     def on_device(cls, array: Samples, columns: slice) -> "_Matrix":
         array = array[:, columns] if columns != slice(0, array.shape[1]) else array
+        if not array.dtype.isnative or array.dtype.itemsize > 8:
+            array = array.astype(np.float64)
         if isinstance(array, np.ndarray) and array.strides[1] > array.strides[0]:
             return cls(jax.device_put(array.T, default_device()), True)
         return cls(jax.device_put(array, default_device()), False)

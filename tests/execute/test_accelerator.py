@@ -20,7 +20,7 @@ Y = X @ RNG.normal(size=(2, 150)) + RNG.standard_t(5, (1100, 150))
 
 @pytest.fixture(autouse=True)
 def accelerator(monkeypatch):
-    """With room for 64 responses, so that the last of three slabs overlaps another."""
+    """With room for 64 responses, so that the last of three parts overlaps another."""
     monkeypatch.setattr(devices, "accelerators", lambda: 1)
     monkeypatch.setattr(shapes, "_ACCELERATOR_CHUNK", (2**27, 64))
 
@@ -44,6 +44,13 @@ def test_each_response_gets_its_own_fit(kind, order):
     expected = [least_squares(X, *pair) for pair in zip(y.T, by_response, strict=True)]
     model = jq.fit_factor_model(jq.Mean(), y, X, weights=weights)
     np.testing.assert_allclose(model.loadings, expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("dtype", [">f8", np.longdouble])
+def test_floats_that_jax_lacks_are_converted(dtype):
+    expected = [least_squares(X, y, np.ones(len(X))) for y in Y.T]
+    fit = jq.regress(jq.Mean(), X, Y.astype(dtype))
+    np.testing.assert_allclose(fit.coef, expected, atol=1e-10)
 
 
 def test_responses_cross_once_for_all_levels(monkeypatch):

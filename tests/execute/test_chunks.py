@@ -50,6 +50,13 @@ def test_a_job_that_a_device_cannot_hold_is_refused_with_its_size(call, monkeypa
         call(lambda x, y: jq.regress(jq.Mean(), x, y, identifier=True))(x, y)
 
 
+def test_the_terms_of_a_family_count_towards_its_memory(monkeypatch):
+    monkeypatch.setattr(devices, "free_memory", lambda: (np.inf, 2**28))
+    q = jq.MixedQuantile(np.arange(1, 20) / 20, np.ones(19))
+    with pytest.raises(MemoryError, match="use fewer rows"):
+        jq.regress(q, np.ones((10**5, 2)), np.ones(10**5))
+
+
 PROGRAM = """
 %inner (a: f32[]) -> f32[] {
   %a = f32[] parameter(0)

@@ -104,6 +104,12 @@ def test_several_knots_in_a_large_job_are_found_among_the_near_rows(q):
         assert fit.objective[column] == pytest.approx(least, rel=1e-6)
 
 
+def test_a_limit_on_steps_is_not_spent_on_pivots_among_ties():
+    rng = np.random.default_rng(0)
+    x, y = rng.integers(-1, 2, (600, 3)), rng.integers(-2, 3, (600, 80))
+    assert jq.regress(jq.TotalVariation(0.2), x, y, max_steps=20).converged.all()
+
+
 @pytest.mark.parametrize("kind", ["binary", "clipped"])
 def test_tied_worst_losses_need_no_general_solver(kind):
     rng = np.random.default_rng(1)
