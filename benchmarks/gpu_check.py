@@ -19,12 +19,13 @@ from jaxquad._quadrangles.structure import term_count
 from jaxquad._regression import fitting, responses
 from jaxquad._regression.design import standardise
 from jaxquad._regression.inputs import gather
+from jaxquad._regression.job import Regression
 from jaxquad._regression.options import Options
 from jaxquad._regression.presolve import Chunk
 
 DAYS, ASSETS = 2520, 10_000
 _FREE = 0.75 * h100.MEMORY  # what JAX takes of a card
-# Arrays of the size of the responses that a gradient or a risk may hold besides.
+# Arrays of the size of the responses that a risk, or a gradient for each term, may keep.
 _COPIES = 16
 
 
@@ -96,9 +97,13 @@ def gradient(q, factors=5):
         return jnp.sum(jq.regress(q, x, y).coef)
 
     x, y = (Spec((DAYS, count), np.float32) for count in (factors, ASSETS))
-    promise = _plan(_job(q, factors, "float32"), 0, factors)[1] + _COPIES * 4 * y.size
+    job = _job(q, factors, "float32")
+    traced = Regression.planned(job.task, job.size, DAYS, factors + 1, is_traced=True)
+    count, promise = _plan(traced, 0, factors)
+    promise = promise * job.size.room // traced.size.room
+    promise += _COPIES * 4 * y.size * term_count(job.structure)
     call = jax.grad(total, (0, 1)), x, y
-    yield f"{q}, {ASSETS:,} x {factors}, float32: gradient", call, promise
+    yield f"{q}, {ASSETS:,} x {factors} by {count:,}, float32: gradient", call, promise
 
 
 def risk(q):

@@ -14,7 +14,7 @@ from jaxquad._execute.programs import Effort
 from jaxquad._execute.shapes import Size, padded, working_bytes
 from jaxquad._optimize.cascade import Cascade, Solution, chosen, suited_solvers
 from jaxquad._optimize.problem import Penalty, Problem
-from jaxquad._optimize.solver import Solver
+from jaxquad._optimize.solver import Bundle, Solver
 from jaxquad._optimize.status import PENDING, Method, Status
 from jaxquad._quadrangles.base import Quadrangle, in_range
 from jaxquad._quadrangles.structure import PiecewiseLinear, Structure, term_count
@@ -116,6 +116,12 @@ class Regression(NamedTuple):
         if not size.is_small:
             each = working_bytes(rows, columns, term_count(structure), form.dtype)
             size = size._replace(room=room_for(each))
+        if is_traced:
+            # A derivative needs a Jacobian of the rows, as large as a design, for each fit.
+            size = size.with_designs(columns + term_count(structure))
+            if solvers[-1].method >= Method.CUTTING_PLANES:
+                # It also evaluates the loss on every plane at once.
+                size = size._replace(room=size.room // (Bundle.capacity(columns) // 2))
         small = Size(size.rows, 0, True) if size.is_small else None
         cascade = Cascade(solvers, task.tol, task.max_steps, small, rounds)
         derived = structure, task.is_in_range(), cascade
