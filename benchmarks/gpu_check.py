@@ -30,7 +30,7 @@ _COPIES = 16
 
 
 def _job(q, factors, dtype, **options):
-    data = gather(np.zeros((2, factors)), np.zeros((2, 2), dtype), None, None)
+    data, _ = gather(np.zeros((2, factors)), np.zeros((2, 2), dtype), None, None)
     (job,) = fitting.jobs(data, Options(q, **options), np.dtype(dtype), DAYS, ASSETS)
     return job
 

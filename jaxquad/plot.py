@@ -17,6 +17,7 @@ except ImportError as error:
 
 from jaxquad import _drawing as drawing
 from jaxquad._core.arrays import as_array
+from jaxquad._core.frames import as_tables
 from jaxquad._core.labels import aligned
 from jaxquad._core.types import Numbers
 from jaxquad._drawing import Choice, Cube, text
@@ -130,6 +131,7 @@ def distribution(
         >>> [label.get_text() for label in ax.get_legend().get_texts()]
         ['mean: 2', 'statistic: 1', 'risk: 3.5']
     """
+    losses, weights = as_tables({"losses": losses, "weights": weights})
     if np.ndim(losses) != 1:
         raise ValueError(f"losses must be one sample, not of shape {np.shape(losses)}")
     if isinstance(losses, pd.Series):

@@ -100,7 +100,7 @@ class QuadrangleRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if not (self.l1 or self.l2):
             directions = _row_space(x, weights, self.intercept is not None)
         x = x if directions is None else x @ directions
-        result = fit_on_host(gather(x, targets, weights, None), options, None)
+        result = fit_on_host(gather(x, targets, weights, None)[0], options, None)
         _report(result.status[0])
 
         fits = 0, 0 if targets.ndim == 1 else slice(None)

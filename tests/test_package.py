@@ -18,7 +18,7 @@ ORDER = {
     "_optimize": "status problem solver certificate solvers trial cascade implicit",
     "_optimize.solvers": "portnoy_koenker minimax interior_point several_knots "
     "dinkelbach newton cutting_planes first_order",
-    "_regression": "inputs design presolve job responses options result starts traced "
+    "_regression": "inputs sample design presolve job responses options result starts traced "
     "fitting trouble regress rolling",
     "_regression.rolling": "windows following sliding",
 }

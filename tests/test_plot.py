@@ -12,6 +12,7 @@ from jaxquad import plot
 from tests.io.test_storage import FACTORS, LEVELS, RETURNS
 
 close = np.testing.assert_allclose
+pytestmark = pytest.mark.filterwarnings("ignore:.*not decimal returns")
 
 
 @pytest.fixture

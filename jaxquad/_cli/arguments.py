@@ -3,6 +3,7 @@
 import argparse
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from jaxquad import __version__
@@ -17,6 +18,8 @@ quadrangles (levels are confidence levels of the loss: 0.95 is the worst 5%):
 _FIT_EXAMPLES = """\
   jaxquad fit --example
   jaxquad fit returns.csv factors.csv --factors MktRF,SMB,HML --risk-free RF --out fit.csv
+  jaxquad fit AAPL.csv KO.csv french.csv --prices --frequency monthly --risk-free RF
+  jaxquad fit returns.csv factors.csv --risk-free TB3MS.csv --yearly-rate --from 2010
   jaxquad fit returns.csv factors.csv --quadrangle evar:0.99 --half-life 60
   jaxquad fit returns.csv factors.csv --levels 0.9,0.95,0.99 --window 252 --step 21
   jaxquad fit returns.csv factors.csv --se block --out fit.csv --plot fit.png
@@ -66,13 +69,16 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
     words = _with_named_method(sys.argv[1:] if argv is None else argv)
     arguments, extra = parser.parse_known_args(words)
-    # Before Python 3.12, argparse overlooks a second file that follows an option.
-    if extra and extra[0][:1] != "-" and vars(arguments).get("factor_file", 0) is None:
-        arguments.factor_file = extra.pop(0)
+    # argparse overlooks files that follow an option.
+    while extra and extra[0][:1] != "-":
+        arguments.returns.append(extra.pop(0))
     if extra:
-        hint = f"; --se takes {', '.join(_METHODS)}" if "--se=pairs" in words else ""
-        parser.error(f"unrecognized arguments: {' '.join(extra)}{hint}")
-    files = [v for k, v in vars(arguments).items() if k in ("returns", "factor_file")]
+        parser.error(f"unrecognized arguments: {' '.join(extra)}")
+    files = [arguments.returns]
+    if arguments.command == "fit":
+        if len(arguments.returns) > 1 and not arguments.factor_files:
+            arguments.factor_files = [arguments.returns.pop()]
+        files.append(arguments.factor_files)
     if any(files) if arguments.example else not all(files):
         needed = " and ".join(["RETURNS", "FACTORS"][: len(files)])
         commands.choices[arguments.command].error(f"give either {needed}, or --example")
@@ -81,15 +87,19 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
 def _with_named_method(words: Sequence[str]) -> list[str]:
     """Spell out a bare --se, which would take the next file for its method."""
+
+    def is_bare(following: str) -> bool:
+        is_file = not following.isalpha() or Path(following).exists()
+        return following not in _METHODS and is_file
+
     return [
-        "--se=pairs" if word == "--se" and following not in _METHODS else word
-        for word, following in zip(words, [*words[1:], None], strict=False)
+        "--se=pairs" if word == "--se" and is_bare(following) else word
+        for word, following in zip(words, [*words[1:], ""], strict=False)
     ]
 
 
 def _add_common(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("returns", nargs="?", metavar="RETURNS", help="a table of dates by assets")
     add("--example", action="store_true", help="use the French data in the package")
     add(
         "--quadrangle",
@@ -99,18 +109,42 @@ def _add_common(command: argparse.ArgumentParser) -> None:
     )
     add("--columns", metavar="A,B", help="the assets to use; default all")
     add("--half-life", type=float, metavar="ROWS", help="let weights decay with age")
-    add("--out", metavar="FILE.csv", help="write the results with every digit")
+    add(
+        "--out", metavar="FILE", help="write the results: .csv, .tsv, .xlsx or .parquet"
+    )
+
+    add = command.add_argument_group("dates").add_argument
+    add(
+        "--from",
+        dest="first",
+        metavar="DATE",
+        help="such as 2015, 2015-06 or 2015-06-30",
+    )
+    add("--to", dest="last", metavar="DATE", help="the last year, month or day to use")
+    add(
+        "--frequency",
+        choices=["weekly", "monthly", "quarterly", "annual"],
+        help="compound every file to whole periods",
+    )
 
     add = command.add_argument_group(
         "reading files, where they do not say"
     ).add_argument
     add("--prices", action=_SWITCH, help="the values are prices, not returns")
     add("--percent", action=_SWITCH, help="the returns are in percent")
+    add("--basis-points", action="store_true", help="the returns are in basis points")
+    add("--yearly-rate", action="store_true", help="the rate is yearly, and in percent")
     add("--dayfirst", action=_SWITCH, help="01/02/2024 is the first of February")
     add(
         "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,"
     )
-    add("--missing", metavar="A,B", help="more words or numbers that mean missing")
+    add(
+        "--missing",
+        action="append",
+        default=[],
+        metavar="A,B",
+        help="more words or numbers that mean missing",
+    )
     add(
         "--table",
         metavar="WHICH",
@@ -120,13 +154,31 @@ def _add_common(command: argparse.ArgumentParser) -> None:
 
 def _add_fit(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("factor_file", nargs="?", metavar="FACTORS", help="a table of dates by factors")
+    add(
+        "returns",
+        nargs="*",
+        default=[],
+        metavar="FILE",
+        help="one or more tables of dates by assets (RETURNS), then one of factors (FACTORS)",
+    )
+    add(
+        "--factor-file",
+        dest="factor_files",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="once for each of several tables of factors; every other file is then of assets",
+    )
     add(
         "--factors",
         metavar="A,B",
         help="the factors to use; default all but --risk-free",
     )
-    add("--risk-free", metavar="COLUMN", help="subtract this column from the returns")
+    add(
+        "--risk-free",
+        metavar="RATE",
+        help="a column or a file to subtract from the returns",
+    )
     add("--levels", metavar="A,B", help="fit the quadrangle at each of these levels")
     add(
         "--intercept",
@@ -165,12 +217,25 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     ).add_argument
     add("--factor-prices", action=_SWITCH, help="as --prices")
     add("--factor-percent", action=_SWITCH, help="as --percent")
+    add(
+        "--factor-basis-points",
+        action="store_const",
+        const=True,
+        help="as --basis-points",
+    )
     add("--factor-dayfirst", action=_SWITCH, help="as --dayfirst")
     add("--factor-decimal", choices=[".", ","], metavar="MARK", help="as --decimal")
     add("--factor-table", metavar="WHICH", help="as --table")
 
 
 def _add_risk(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "returns",
+        nargs="*",
+        default=[],
+        metavar="RETURNS",
+        help="one or more tables of dates by assets",
+    )
     command.add_argument(
         "--portfolio",
         metavar="A=0.6,B=0.4",

@@ -1,23 +1,27 @@
 """`jaxquad fit`."""
 
 import argparse
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxquad._cli import tables, values
-from jaxquad._core.labels import listing, with_comparable_rows
+from jaxquad._core.dates import comparable
+from jaxquad._core.dates.compounding import accrued
+from jaxquad._core.dates.periods import daily_dates, date_text, dates_of
+from jaxquad._core.dates.spans import over_same_spans
+from jaxquad._core.labels import listing
 from jaxquad._core.summary import Summary
+from jaxquad._core.warnings import DataWarning, warn
 from jaxquad._factor import report
 from jaxquad._factor.fit import fit_factor_model
 from jaxquad._factor.rolling import RollingFactorModel, fit_rolling
 from jaxquad._inference.inference import Inference, check_request
-from jaxquad._io import write_csv
+from jaxquad._io import write_table
 from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._report.regression import facts
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -54,7 +58,9 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.plot is not None:
         plot._write(model, arguments.plot, inference)
     if arguments.out:
-        write_csv(_with_errors(table, inference) if inference else table, arguments.out)
+        write_table(
+            _with_errors(table, inference) if inference else table, arguments.out
+        )
     print(summary.text(most_rows=60 if arguments.out else None))
     if arguments.example:
         print("Data: Kenneth R. French Data Library, monthly returns in excess of RF.")
@@ -92,7 +98,7 @@ def _inference_request(arguments: argparse.Namespace, rolls: bool) -> dict[str, 
     return {"method": arguments.se, **options}
 
 
-def _with_errors(table: "pd.DataFrame", inference: Inference) -> "pd.DataFrame":
+def _with_errors(table: pd.DataFrame, inference: Inference) -> pd.DataFrame:
     names = [f"{term}_se" for term in inference.bse.columns]
     clashes = [name for name in names if name in table]
     if clashes:
@@ -102,27 +108,73 @@ def _with_errors(table: "pd.DataFrame", inference: Inference) -> "pd.DataFrame":
     return table.assign(**dict(zip(names, np.asarray(inference.bse).T, strict=True)))
 
 
-def _read(arguments: argparse.Namespace) -> tuple["pd.DataFrame", "pd.DataFrame"]:
-    """The returns, less any risk-free rate, and the chosen factors."""
+def _read(arguments: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The returns in the chosen dates, less any risk-free rate, and the chosen factors."""
     available = tables.read_factors(arguments)
-    source = arguments.factor_file or "the example"
+    source = listing(arguments.factor_files) or "the example"
     risk_free = arguments.risk_free or ("RF" if arguments.example else None)
-    beside_assets = risk_free is not None and risk_free not in available
-    returns = tables.read_assets(arguments, risk_free if beside_assets else None)
+    if arguments.yearly_rate and arguments.risk_free is None:
+        raise ValueError(
+            "--yearly-rate needs --risk-free, with the rate's file or column"
+        )
+    is_elsewhere = risk_free is not None and risk_free not in available
+    is_file = is_elsewhere and Path(str(risk_free)).is_file()
+    returns = tables.read_assets(
+        arguments, risk_free if is_elsewhere and not is_file else None
+    )
     chosen = [name for name in available.columns if name != risk_free]
     if arguments.factors is not None:
         chosen = values.names(arguments.factors)
     factors = tables.pick(available, chosen, source)
+    tables.require_like_units(returns, factors, arguments)
+    returns = tables.in_range(returns, arguments)
     if risk_free is None:
         return returns, factors
-    holder = returns if beside_assets and risk_free in returns else available
-    rate = tables.pick(holder, [risk_free], source)[risk_free]
-    returns = returns.drop(columns=risk_free, errors="ignore")
-    matched, rate = with_comparable_rows({"returns": returns, "factors": rate}).values()
-    return returns.sub(rate.reindex(matched.index).to_numpy(), axis=0), factors
+
+    if not is_file:
+        holder = returns if is_elsewhere and risk_free in returns else available
+        rate = tables.pick(holder, [risk_free], source)[risk_free]
+        returns = returns.drop(columns=risk_free, errors="ignore")
+    elif arguments.yearly_rate:
+        interest = accrued(tables.read_rate(arguments), dates_of(returns))
+        rate = pd.Series(interest, returns.index)
+    else:
+        rate = tables.read_rate(arguments)
+    return _in_excess(returns, rate, factors), factors
 
 
-def _latest(model: RollingFactorModel, table: "pd.DataFrame") -> Summary:
+def _in_excess(
+    returns: pd.DataFrame, rate: pd.Series, factors: pd.DataFrame
+) -> pd.DataFrame:
+    """The rate is compounded to the returns' spans. A weekend's is part of Monday's."""
+    own, others = comparable(
+        {"returns": returns.index, "factors": factors.index}
+    ).values()
+    is_fitted = own.isin(others)
+    own, theirs = comparable(
+        {"returns": returns.index, "the rate": rate.index}
+    ).values()
+    rate = rate.set_axis(theirs)
+    if daily_dates(own) is not None and daily_dates(theirs) is not None:
+        both = {"returns": returns.set_axis(own), "rate": rate.to_frame()}
+        compounded, closed = over_same_spans(both)
+        rate = compounded["rate"].iloc[:, 0].reindex(own).mask(own.isin(closed), 0)
+    interest = rate.reindex(own).to_numpy()
+    lacking = np.isnan(interest) & is_fitted
+    if lacking.any():
+        message = (
+            f"the risk-free rate is missing on {lacking.sum():,} of {is_fitted.sum():,} "
+            f"dates, such as {date_text(returns.index[lacking][0])}"
+        )
+        if lacking.sum() == is_fitted.sum():
+            raise ValueError(f"{message}; give a rate for the dates of the returns")
+        warn(f"{message}, so they are left out", DataWarning)
+    excess = returns.sub(interest, axis=0)
+    excess.attrs = returns.attrs
+    return excess
+
+
+def _latest(model: RollingFactorModel, table: pd.DataFrame) -> Summary:
     """The last window, and how often returns fell below the forecasts of all."""
     data, options = model._fitted_to()
     dates = table.index.get_level_values("date")

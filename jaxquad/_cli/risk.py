@@ -6,28 +6,31 @@ import numpy as np
 import pandas as pd
 
 from jaxquad._cli import tables, values
+from jaxquad._core.ages import ages_of, decaying
 from jaxquad._core.labels import listing
-from jaxquad._core.rows import decaying
+from jaxquad._core.rows import Rows
 from jaxquad._core.summary import Summary
 from jaxquad._core.warnings import DataWarning, warn
 from jaxquad._factor.attribution import contributions, worst_case
-from jaxquad._io import write_csv
+from jaxquad._io import write_table
 from jaxquad._quadrangles.base import Quadrangle
 
 
 def run(arguments: argparse.Namespace) -> None:
     tables.check_outputs(arguments)
     q = values.quadrangle(arguments.quadrangle)
-    returns, weights = tables.read_assets(arguments), None
+    returns, weights = tables.in_range(tables.read_assets(arguments), arguments), None
     if arguments.half_life is not None:
-        weights = decaying(np.arange(len(returns))[::-1], arguments.half_life)
+        weights = decaying(
+            ages_of(Rows(returns.index), len(returns)), arguments.half_life
+        )
     if arguments.portfolio is None:
         summaries = [_of_assets(q, returns, weights)]
     else:
         portfolio = values.portfolio(arguments.portfolio, returns.columns)
         summaries = _of_portfolio(q, returns, portfolio, weights)
     if arguments.out:
-        write_csv(summaries[0].table, arguments.out)
+        write_table(summaries[0].table, arguments.out)
     print(*(summary.text() for summary in summaries), sep="\n\n")
 
 

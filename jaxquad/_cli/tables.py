@@ -1,58 +1,194 @@
 """The files that a command reads and writes."""
 
 import argparse
+import re
+import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import pandas as pd
 
 from jaxquad._cli.values import names
+from jaxquad._core.dates import calendars
+from jaxquad._core.dates.periods import date_text, dates_of
+from jaxquad._core.dates.spellings import DATE, parse_dates
 from jaxquad._core.labels import listing
-from jaxquad._io import read_returns
+from jaxquad._core.units import typical
 from jaxquad._io.example import read_example
+from jaxquad._io.files import Reading
+from jaxquad._io.reader import checked_settings, combined, read_one
+from jaxquad._io.writer import format_of
 
-if TYPE_CHECKING:
-    import pandas as pd
+_UNITS = ("prices", "percent", "basis_points")
+_DIALECT = ("dayfirst", "decimal")
+_FLAG = re.compile(
+    r"(?<=\()--(no-)?(prices|percent|basis-points|dayfirst|decimal|table)\b"
+)
 
-_DIALECT = ("prices", "percent", "dayfirst", "decimal")
 
-
-def read_assets(
-    arguments: argparse.Namespace, also: str | None = None
-) -> "pd.DataFrame":
+def read_assets(arguments: argparse.Namespace, rate: str | None = None) -> pd.DataFrame:
+    """`rate` is a column to read as well."""
     columns = names(arguments.columns) if arguments.columns else None
-    if columns and also and also not in columns:
-        columns.append(also)
+    if columns and rate and rate not in columns:
+        columns.append(rate)
     if arguments.example:
-        return pick(read_example()[0], columns, "the example")
-    dialect = {name: getattr(arguments, name) for name in (*_DIALECT, "table")}
-    return _read(arguments.returns, arguments, columns=columns, **dialect)
+        return pick(_example(0, arguments), columns, "the example")
+    options = {name: getattr(arguments, name) for name in (*_UNITS, *_DIALECT, "table")}
+    if arguments.command == "risk":
+        options["yearly_rate"] = arguments.yearly_rate
+    paths = arguments.returns
+    readings = [
+        _read(p, arguments, len(paths) > 1, columns=columns, **options) for p in paths
+    ]
+    return _announced(combined(readings, arguments.frequency, columns))
 
 
-def read_factors(arguments: argparse.Namespace) -> "pd.DataFrame":
+def read_factors(arguments: argparse.Namespace) -> pd.DataFrame:
     if arguments.example:
-        return read_example()[1]
-    own = {name: getattr(arguments, f"factor_{name}") for name in (*_DIALECT, "table")}
-    inherited = {
-        name: getattr(arguments, name) for name in _DIALECT if own[name] is None
+        return _example(1, arguments)
+    readings = [_read_factors(path, arguments) for path in arguments.factor_files]
+    return _announced(combined(readings, arguments.frequency))
+
+
+def _read_factors(path: str, arguments: argparse.Namespace) -> Reading:
+    """With the options of RETURNS, unless the file plainly needs none of them."""
+    own = {
+        name: getattr(arguments, f"factor_{name}")
+        for name in (*_UNITS, *_DIALECT, "table")
     }
-    try:
-        return _read(arguments.factor_file, arguments, **own | inherited)
-    except ValueError as error:
-        if not inherited.pop("prices", None):
-            raise
-        # Prices of assets often meet factors that plainly are returns.
+    own = {name: value for name, value in own.items() if value is not None}
+    inherited = {name: getattr(arguments, name) for name in (*_UNITS, *_DIALECT)}
+    if any(own.get(name) for name in _UNITS):
+        inherited |= dict.fromkeys(_UNITS)
+    without_units = {name: inherited[name] for name in _DIALECT}
+    errors = []
+    for options in inherited, without_units, {}:
         try:
-            return _read(arguments.factor_file, arguments, **own | inherited)
-        except ValueError:
-            raise error from None
+            return _read_chosen(path, arguments, options | own)
+        except ValueError as error:
+            errors.append(str(error))
+    # If the values are no prices, what else stops them says more.
+    message = (
+        errors[1]
+        if "must be positive; if these are returns" in errors[0]
+        else errors[0]
+    )
+    message = _FLAG.sub(lambda flag: f"--{flag[1] or ''}factor-{flag[2]}", message)
+    raise ValueError(message.replace("(--columns)", "(--factors)"))
 
 
-def _read(path: str, arguments: argparse.Namespace, **options: Any) -> "pd.DataFrame":
-    return read_returns(path, missing=names(arguments.missing or ""), **options)
+def _read_chosen(
+    path: str, arguments: argparse.Namespace, options: dict[str, Any]
+) -> Reading:
+    try:
+        return _read(path, arguments, False, **options)
+    except ValueError:
+        if arguments.factors is None:
+            raise
+    # A column that is not wanted need not be readable.
+    wanted = dict.fromkeys(
+        [*names(arguments.factors), *names(arguments.risk_free or "")]
+    )
+    return _read(path, arguments, True, columns=list(wanted), **options)
 
 
-def pick(
-    frame: "pd.DataFrame", columns: list[str] | None, source: str
-) -> "pd.DataFrame":
+def require_like_units(
+    returns: pd.DataFrame, factors: pd.DataFrame, arguments: argparse.Namespace
+) -> None:
+    """A flag for RETURNS also divides the factors, which may have been decimal."""
+    for flag in ("percent", "basis_points"):
+        is_inherited = getattr(arguments, flag) and not any(
+            getattr(arguments, f"factor_{name}") is not None for name in _UNITS[1:]
+        )
+        if is_inherited and 0 < 30 * max(map(typical, factors.to_numpy().T)) < typical(
+            returns.to_numpy()
+        ):
+            flag = flag.replace("_", "-")
+            raise ValueError(
+                f"--{flag} applies to both files, and leaves the factors far smaller than "
+                "the returns; pass --no-factor-percent if the factors are decimal, or "
+                f"--factor-{flag} if they are not"
+            )
+
+
+def read_rate(arguments: argparse.Namespace) -> pd.Series:
+    """The one column of the file that --risk-free names: yearly, or for each period."""
+    units = {"prices": False, "percent": True} if arguments.yearly_rate else {}
+    dialect = {name: getattr(arguments, name) for name in _DIALECT}
+    try:
+        reading = _read(arguments.risk_free, arguments, False, **units, **dialect)
+    except ValueError as error:
+        if not (_FLAG.search(str(error)) and "--yearly-rate" not in str(error)):
+            raise
+        raise ValueError(
+            f"{arguments.risk_free} holds no decimal returns; if it is a yearly rate in "
+            "percent, pass --yearly-rate, and otherwise give it among the files of "
+            "--factor-file and name its column"
+        ) from None
+    if arguments.yearly_rate:
+        reading.notes.append(
+            "a yearly rate, shared out over the periods of the returns"
+        )
+    frame = combined([reading], None if arguments.yearly_rate else arguments.frequency)
+    if frame.shape[1] > 1:
+        raise ValueError(
+            f"{arguments.risk_free} has the columns {listing(frame.columns)}, but a file "
+            "of the risk-free rate needs one"
+        )
+    return _announced(frame).iloc[:, 0]
+
+
+def _read(
+    path: str, arguments: argparse.Namespace, is_one_of_several: bool, **options: Any
+) -> Reading:
+    options["missing"] = [word for text in arguments.missing for word in names(text)]
+    column = vars(arguments).get("risk_free")
+    if arguments.yearly_rate and column and column != path:
+        try:
+            settings = checked_settings(**options, yearly_rate=column)
+            return read_one(path, settings, is_one_of_several)
+        except ValueError as error:
+            if "to take as a yearly rate" not in str(error):
+                raise
+    return read_one(path, checked_settings(**options), is_one_of_several)
+
+
+def _example(which: int, arguments: argparse.Namespace) -> pd.DataFrame:
+    reading = Reading("the example", read_example()[which], False, [])
+    return combined([reading], arguments.frequency)
+
+
+def _announced(frame: pd.DataFrame) -> pd.DataFrame:
+    print(frame.attrs["summary"], file=sys.stderr)
+    return frame
+
+
+def in_range(frame: pd.DataFrame, arguments: argparse.Namespace) -> pd.DataFrame:
+    """The returns whose periods lie between --from and --to."""
+    if arguments.first is None and arguments.last is None:
+        return frame
+    first = _period(arguments.first or "1700", "--from").start_time
+    last = _period(arguments.last or "2200", "--to").end_time
+    chosen = calendars.between(dates_of(frame), first, last)
+    if not chosen.any():
+        raise ValueError(
+            "no whole period lies between --from and --to; the returns run from "
+            f"{date_text(frame.index[0])} to {date_text(frame.index[-1])}"
+        )
+    return frame[chosen]
+
+
+def _period(text: str, flag: str) -> pd.Period:
+    try:
+        if DATE.fullmatch(text) and not re.fullmatch(r"\d{5}", text):
+            (date,) = parse_dates([text])
+            return date if isinstance(date, pd.Period) else pd.Period(date.date(), "D")
+    except ValueError:
+        pass
+    raise ValueError(f"write {flag} as 2020, 2020-03 or 2020-03-31, not {text!r}")
+
+
+def pick(frame: pd.DataFrame, columns: list[str] | None, source: str) -> pd.DataFrame:
     unknown = [name for name in columns or () if name not in frame.columns]
     if unknown:
         raise ValueError(
@@ -64,8 +200,9 @@ def pick(
 def check_outputs(arguments: argparse.Namespace) -> None:
     """Refuse, before any work, a file that cannot be written or must not be."""
     given = vars(arguments)
+    others = (given[k] for k in ("portfolio", "risk_free") if given.get(k))
     inputs = [
-        Path(given[k]) for k in ("returns", "factor_file", "portfolio") if given.get(k)
+        Path(p) for p in (*arguments.returns, *given.get("factor_files", ()), *others)
     ]
     for option in ("out", "plot"):
         if given.get(option) is None:
@@ -80,3 +217,5 @@ def check_outputs(arguments: argparse.Namespace) -> None:
     out, plot = given.get("out"), given.get("plot")
     if out and plot and Path(out).resolve() == Path(plot).resolve():
         raise ValueError("--out and --plot name the same file")
+    if out:
+        format_of(out)

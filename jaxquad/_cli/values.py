@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from jaxquad._io.source import decode
 from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._quadrangles.families import FAMILIES
 
@@ -71,9 +72,7 @@ def portfolio(text: str, assets: "pd.Index") -> "pd.Series":
     if "=" in text:
         pairs = [item.rsplit("=", 1) for item in names(text)]
     else:
-        raw = Path(text).read_bytes()
-        encoding = "utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        lines = raw.decode(encoding, errors="replace").strip().splitlines() or [""]
+        lines = decode(Path(text).read_bytes()).strip().splitlines() or [""]
         separator = next((mark for mark in "\t;" if mark in lines[0]), ",")
         pairs = [row for row in csv.reader(lines, delimiter=separator) if any(row)]
         has_header = (

@@ -73,6 +73,19 @@ def is_labelled(value: object) -> bool:
     return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
 
 
+def is_foreign(value: object) -> bool:
+    """Whether this is a frame or a column of polars or pyarrow."""
+    kind = type(value)
+    is_table = kind.__name__ in (
+        "DataFrame",
+        "LazyFrame",
+        "Series",
+        "Table",
+        "ChunkedArray",
+    )
+    return is_table and kind.__module__.startswith(("polars", "pyarrow"))
+
+
 _DEFAULTS: dict[Any, object] = {
     jax.numpy_dtype_promotion: "standard",
     jax.debug_nans: False,

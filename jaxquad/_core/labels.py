@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxquad._core.arrays import is_labelled
-from jaxquad._core.dates import comparable
 from jaxquad._core.types import Labels, SameKind
 
 if TYPE_CHECKING:
@@ -41,6 +40,8 @@ def with_comparable_rows(frames: dict[str, SameKind]) -> dict[str, SameKind]:
     indexes = {name: v.index for name, v in frames.items() if is_labelled(v)}
     if len(indexes) < 2:
         return frames
+    from jaxquad._core.dates import comparable
+
     indexes = comparable(indexes)
     return frames | {
         name: frames[name].set_axis(index) for name, index in indexes.items()

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Shaped
 
 from jaxquad._core import arrays
+from jaxquad._core.frames import as_table
 from jaxquad._core.labels import aligned
 from jaxquad._core.types import Either, Labels, SameKind
 
@@ -124,6 +125,7 @@ class Layout:
         self, x: SameKind, name: str, size: int
     ) -> tuple[Float[Either, "rows factors"], Labels]:
         """New values of the factors, matched to the fitted ones by name."""
+        x = as_table(x, name)
         if arrays.is_labelled(x):
             if x.ndim == 1:
                 known = self.factors is not None and self.factors.isin(x.index).any()

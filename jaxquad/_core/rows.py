@@ -1,45 +1,32 @@
-"""The rows of labelled data: those that two tables share, and their order in time."""
+"""The rows that two labelled tables share, and those that are lost on the way."""
 
-from typing import TYPE_CHECKING, Any
-
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Float
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxquad._core import arrays
-from jaxquad._core.dates import as_dates
+from jaxquad._core.frames import as_tables
 from jaxquad._core.labels import aligned, require_unique, with_comparable_rows
-from jaxquad._core.types import Either, Labels, SameKind, Scalars
+from jaxquad._core.types import Labels, SameKind
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def decaying(ages: np.ndarray, half_life: Scalars) -> Float[Either, " rows"]:
-    if arrays.is_traced(half_life):
-        return jnp.where(half_life > 0, 0.5 ** (ages / half_life), jnp.nan)
-    if np.ndim(half_life) or not arrays.as_numbers(half_life, "half_life") > 0:
-        raise ValueError(
-            f"half_life must be a positive number of rows, not {half_life}"
-        )
-    return 0.5 ** (ages / float(half_life))
+class Unmatched(NamedTuple):
+    """How many dates of the two tables are not among the rows of a fit."""
+
+    only_in_y: int = 0
+    only_in_x: int = 0
+    within_y: int = 0  # of those only in x
+    compounded: int = 0
 
 
-def ages_of(rows: Labels, count: int) -> np.ndarray:
-    order = np.arange(count) if rows is None else in_time_order(rows)
-    return count - 1.0 - np.argsort(order)
+class Rows(NamedTuple):
+    """The rows of a fit."""
 
-
-def in_time_order(rows: "pd.Index") -> np.ndarray:
-    """Positions from the oldest row to the newest; undated rows keep their order."""
-    dates = as_dates("the index", rows)
-    if dates is not None:
-        return dates.argsort(kind="stable")
-    # Labels such as 202003 or 2020/03/31 that count down are dates, newest first.
-    kind = rows.inferred_type
-    counts = kind == "integer" or (kind == "string" and rows.str.match(r"\d{4}").all())
-    backwards = counts and rows.is_monotonic_decreasing and rows.is_unique
-    return np.arange(len(rows))[:: -1 if backwards else 1]
+    labels: Labels = None  # as y had them
+    periods: Labels = None  # if the labels had to be matched
+    skipped: "pd.DataFrame | None" = None  # x, on the periods that only one table has
+    unmatched: Unmatched = Unmatched()
 
 
 def column_labels(value: SameKind, name: str) -> Labels:
@@ -52,36 +39,92 @@ def column_labels(value: SameKind, name: str) -> Labels:
 
 
 def on_common_rows(
-    x: SameKind, y: SameKind, weights: SameKind, names: tuple[str, str]
-) -> tuple[SameKind, SameKind, SameKind, Labels]:
+    x: SameKind,
+    y: SameKind,
+    weights: SameKind,
+    names: tuple[str, str],
+    are_returns: bool,
+) -> tuple[SameKind, SameKind, SameKind, Rows]:
     """Keep the rows that x and y share, under the labels and in the order of y."""
     x_name, y_name = names
     given = {y_name: y, x_name: x, "weights": weights}
-    rows: Any = next((v.index for v in given.values() if arrays.is_labelled(v)), None)
+    given = dict(zip(given, as_tables(given, are_returns=are_returns), strict=True))
+    labels: Any = next((v.index for v in given.values() if arrays.is_labelled(v)), None)
     y, x, weights = with_comparable_rows(given).values()
     keys = next((v.index for v in (y, x) if arrays.is_labelled(v)), None)
-    both = arrays.is_labelled(x) and arrays.is_labelled(y)
-    if both and not x.index.equals(y.index):
-        require_unique(y.index, y_name)
-        shared = y.index.isin(x.index)
-        if not shared.any():
+    if not (arrays.is_labelled(x) and arrays.is_labelled(y)):
+        return x, y, aligned(weights, keys, "weights"), Rows(labels)
+
+    closed = y.index[:0]
+    if are_returns:
+        x, y, closed = _over_same_spans(x, y, names)
+    if x.index.equals(y.index) and closed.empty:
+        is_matched = not y.index.equals(labels)
+        rows = Rows(labels, y.index if is_matched else None)
+        return x, y, aligned(weights, keys, "weights"), rows
+
+    require_unique(y.index, y_name)
+    require_unique(x.index, x_name)
+    shared = y.index.isin(x.index) & ~y.index.isin(closed)
+    if not shared.any():
+        raise ValueError(
+            f"{y_name} and {x_name} have no common dates or row labels: {y_name} has "
+            f"{_span(y.index)} and {x_name} has {_span(x.index)}"
+        )
+    if weights is not None and not arrays.is_labelled(weights):
+        # Unlabelled weights follow the rows of y as it was given.
+        weights = arrays.as_array(weights, "weights")
+        if weights.shape[:1] != shared.shape:
             raise ValueError(
-                f"{y_name} and {x_name} have no common dates or row labels: {y_name} has "
-                f"{_span(y.index)} and {x_name} has {_span(x.index)}"
+                f"weights has shape {weights.shape}, but {y_name} has {len(y)} rows"
             )
-        if weights is not None and not arrays.is_labelled(weights):
-            # Unlabelled weights follow the rows of y as it was given.
-            weights = arrays.as_array(weights, "weights")
-            if weights.shape[:1] != shared.shape:
-                raise ValueError(
-                    f"weights has shape {weights.shape}, but {y_name} has {len(y)} rows"
-                )
-            weights = weights[shared]
-        if not shared.all():
-            y, rows = y[shared], rows[shared]
-        keys = y.index
-        x = aligned(x, keys, x_name)
-    return x, y, aligned(weights, keys, "weights"), rows
+        weights = weights[shared]
+    keys = y.index[shared]
+    only_in_y = y.index[~shared & ~y.index.isin(closed)]
+    only_in_x = x.index[~x.index.isin(y.index) & ~x.index.isin(closed)]
+    within = 0
+    if hasattr(keys, "day_of_week"):
+        within = int(((only_in_x > keys.min()) & (only_in_x < keys.max())).sum())
+    unmatched = Unmatched(len(only_in_y), len(only_in_x), within, len(closed))
+    skipped = x.reindex(only_in_x.append(only_in_y))
+    rows = Rows(labels[shared], keys, skipped, unmatched)
+    y = y if shared.all() else y[shared]
+    return aligned(x, keys, x_name), y, aligned(weights, keys, "weights"), rows
+
+
+def _over_same_spans(
+    x: SameKind, y: SameKind, names: tuple[str, str]
+) -> tuple[SameKind, SameKind, "pd.Index"]:
+    """With the labels of the days that were compounded into later ones."""
+    import pandas as pd
+
+    from jaxquad._core.dates import periods, spans
+
+    days = [periods.daily_dates(table.index) for table in (x, y)]
+    if days[0] is None or days[1] is None:
+        return x, y, y.index[:0]
+    tables = {
+        name: (table.to_frame() if table.ndim == 1 else table).set_axis(index)
+        for name, table, index in zip(names, (x, y), days, strict=True)
+    }
+    if not spans.may_differ(tables):
+        return x, y, y.index[:0]
+    for name, table in tables.items():
+        tables[name] = pd.DataFrame(
+            arrays.as_numbers(table, name), table.index, table.columns
+        )
+        tables[name].attrs = table.attrs
+    compounded, closed = spans.over_same_spans(tables)
+    if closed.empty:
+        return x, y, y.index[:0]
+    labels = (
+        x.index[days[0].isin(closed)].append(y.index[days[1].isin(closed)]).unique()
+    )
+    return (
+        compounded[names[0]].set_axis(x.index),
+        compounded[names[1]].set_axis(y.index),
+        labels,
+    )
 
 
 def _span(index: "pd.Index") -> str:

@@ -67,7 +67,7 @@ def progress_bar(total: int) -> Iterator[Tick]:
         if bar is not None:
             bar.update(count)
         elif done < total and worked > 0.75 * _PATIENCE and _is_watched():
-            from tqdm import tqdm
+            from tqdm.auto import tqdm
 
             bar = tqdm(total=total, initial=done, unit=" fits", leave=False)
 

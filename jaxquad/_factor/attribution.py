@@ -7,8 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxquad._core import arrays
+from jaxquad._core.frames import as_tables
 from jaxquad._core.labels import aligned, place, with_comparable_rows
 from jaxquad._core.types import Either, Labels, Numbers, Portfolio, SameKind
+from jaxquad._core.units import warn_of_units
 from jaxquad._factor.holdings import Holdings
 from jaxquad._factor.portfolios import match_one, named
 from jaxquad._quadrangles.base import Quadrangle, normalised, require_quadrangle
@@ -101,6 +103,8 @@ def _series(values: np.ndarray, index: "pd.Index", name: str) -> "pd.Series":
 def _scenarios(
     q: Quadrangle, returns: SameKind, portfolio: Portfolio, weights: SameKind
 ) -> _Scenarios:
+    given = {"returns": returns, "weights": weights}
+    returns, weights = as_tables(given, are_returns=True)
     in_jax = arrays.stays_in_jax(require_quadrangle(q), returns, portfolio, weights)
     xp = jnp if in_jax else np
     axes = returns.axes if arrays.is_labelled(returns) else (None, None)
@@ -112,6 +116,7 @@ def _scenarios(
     values = arrays.as_array(returns, "returns")
     if values.ndim != 2:
         raise ValueError(f"returns must have shape (dates, assets), not {values.shape}")
+    warn_of_units(values, axes[0], axes[1], "returns")
     positions = match_one(portfolio, axes[1], values.shape[1])
     held = (positions != 0)[None, :]
     complete = ~(xp.isnan(values) & held).any(axis=1)

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 
 from jax.typing import DTypeLike
 
+from jaxquad._core.rows import Rows
 from jaxquad._core.types import Numbers
+from jaxquad._core.units import warn_of_units
 from jaxquad._core.warnings import DataWarning, warn
 from jaxquad._factor.model import FactorModel
 from jaxquad._optimize.solvers.first_order import FirstOrder
@@ -13,6 +15,7 @@ from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._regression.inputs import Data, gather
 from jaxquad._regression.options import Options, Strength
 from jaxquad._regression.regress import fit_data
+from jaxquad._regression.sample import warn_of_losses
 
 
 def fit_factor_model(
@@ -66,7 +69,7 @@ def fit_factor_model(
         dtype,
         two_sided,
     )
-    data = gather_returns(returns, factors, weights, half_life)
+    data, _ = gather_returns(returns, factors, weights, half_life)
     return fit_data(FactorModel, data, options, warm_start)
 
 
@@ -83,8 +86,11 @@ def gather_returns(
     factors: Numbers,
     weights: "Numbers | None",
     half_life: float | None,
-) -> Data:
-    data = gather(factors, returns, weights, half_life, ("factors", "returns"))
+) -> tuple[Data, Rows]:
+    data, rows = gather(factors, returns, weights, half_life, are_returns=True)
+    warn_of_losses(data)
+    warn_of_units(data.y, data.rows, data.responses, "returns")
+    warn_of_units(data.x, data.rows, data.factors, "factors")
     if any(str(name).strip().upper() == "RF" for name in data.factor_names()):
         warn(
             "the column RF is fitted as a factor, but is usually the risk-free rate: "
@@ -92,4 +98,4 @@ def gather_returns(
             DataWarning,
         )
     # The loadings are assets by factors, also for one asset.
-    return dataclasses.replace(data, sign=-1, is_single=False)
+    return dataclasses.replace(data, sign=-1, is_single=False), rows

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxquad._core import arrays
+from jaxquad._core.frames import as_table
 from jaxquad._core.labels import listing, require_unique
 from jaxquad._core.types import Either, Labels, Portfolio, SameKind
 
@@ -19,7 +20,9 @@ class Portfolios(NamedTuple):
 
 def match(portfolio: Portfolio, assets: Labels, count: int) -> Portfolios:
     """One portfolio or a row for each. Assets that a labelled one omits are not held."""
-    labels = None
+    labels, given, portfolio = None, portfolio, as_table(portfolio, "portfolio")
+    if arrays.is_foreign(given):
+        portfolio = _named_by_its_text(portfolio)
     if isinstance(portfolio, Mapping) or arrays.is_labelled(portfolio):
         portfolio = matched = _by_asset(portfolio, assets, count)
         labels = matched.index if matched.ndim == 2 else None
@@ -38,6 +41,17 @@ def match(portfolio: Portfolio, assets: Labels, count: int) -> Portfolios:
             )
         rows = rows.astype(np.float64)
     return Portfolios(rows, labels, positions.ndim == 1)
+
+
+def _named_by_its_text(table: SameKind) -> SameKind:
+    """Without an index, names are a column beside the weights, or there are none."""
+    if table.ndim == 1:
+        return table.to_numpy()
+    names = [label for label, dtype in table.dtypes.items() if dtype.kind == "O"]
+    if len(names) == 1:
+        table = table.set_index(names[0])
+        return table.iloc[:, 0] if table.shape[1] == 1 else table
+    return table
 
 
 def _by_asset(portfolio: SameKind, assets: Labels, count: int) -> SameKind:

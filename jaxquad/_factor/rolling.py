@@ -11,7 +11,6 @@ from jax.typing import DTypeLike
 from jaxquad._core import arrays
 from jaxquad._core.labels import listing
 from jaxquad._core.layout import Layout, product
-from jaxquad._core.rows import in_time_order
 from jaxquad._core.types import Numbers
 from jaxquad._core.warnings import DataWarning, warn
 from jaxquad._factor.backtest import backtest
@@ -108,10 +107,11 @@ def fit_rolling(
     JAX's transformations.
 
     Args:
-        window: the number of rows in a fit, or `None` for all rows so far.
+        window: the number of dates in a fit, or `None` for all so far. A date that
+            only one table has, or that both lack in a long gap, counts as missing.
         min_obs: the returns that an asset needs in a window; with fewer it gets NaN and
             `Status.TOO_FEW_ROWS`. The first fit is at this row. The default is the
-            window, or ten for each coefficient if the window expands.
+            window less either table's holidays, or ten for each coefficient if the window expands.
         half_life: in rows, going back from the end of each window.
         warm_start: whether fits start from those of the window before.
 
@@ -129,11 +129,11 @@ def fit_rolling(
         )
     mode = intercept_mode(intercept, two_sided)
     options = Options(q, mode, None, tol, max_steps, l1, l2, False, dtype, two_sided)
-    data = gather_returns(returns, factors, weights, None).as_numpy()
-    responses = pd.Index(data.response_names())
+    data, rows = gather_returns(returns, factors, weights, None)
+    data, responses = data.as_numpy(), pd.Index(data.response_names())
     data = dataclasses.replace(data, rows=data.row_labels(), responses=responses)
-    data = windows.oldest_first(data, in_time_order(data.row_labels()))
-    plan = windows.plan(data, window, step, min_obs, half_life)
+    data, absent = windows.on_timeline(data, rows)
+    plan = windows.plan(data, window, step, min_obs, half_life, absent)
     result = sliding.fit_windows(data, options, plan, warm_start)
     result = jax.tree.map(
         lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), result

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxquad._core.ages import in_time_order
 from jaxquad._core.arrays import on_host
-from jaxquad._core.rows import in_time_order
 from jaxquad._execute import executor
 from jaxquad._execute.progress import progress_bar
 from jaxquad._inference.findings import Findings, named_terms

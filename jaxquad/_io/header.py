@@ -2,14 +2,33 @@
 
 import re
 from dataclasses import dataclass
+from itertools import pairwise
 
-from jaxquad._io.calendar import DATE_HEADING
+from jaxquad._core.dates.spellings import DATE_HEADING
 from jaxquad._io.numbers import is_fraction, is_number
 
 _UNIT = re.compile(
     r"[(\[]?(?:-+|(?:in )?(?:%|percent|pct)|decimal|[$€£]|usd|eur|gbp)?[)\]]?",
     re.IGNORECASE,
 )
+# In order of preference.
+CLOSES = ("adjclose", "adjusted", "close", "closelast", "last", "price", "prc")
+_QUOTE = re.compile(
+    r"(?:\d\. )?(?:(?P<before>.*?)[\W_]+)??(?P<field>adj(?:usted)?[\W_]*(?:close|price)"
+    r"|close[\W_]*adj(?:usted)?|adjusted|close/last|close|last|price|prc|open|high|low"
+    r"|volume|vol)(?:[\W_]price)?(?:[\W_]+(?P<after>.*))?",
+    re.IGNORECASE,
+)
+
+
+def quote_field(name: str) -> tuple[str, str]:
+    """The asset and the quote in a heading such as XYZ.Open. Either may be empty."""
+    match = _QUOTE.fullmatch(name)
+    if match is None:
+        return "", ""
+    field = re.sub(r"[\W_]", "", match["field"]).lower()
+    field = "adjclose" if "adj" in field and field != "adjusted" else field
+    return " ".join(filter(None, (match["before"], match["after"]))), field
 
 
 @dataclass(frozen=True)
@@ -18,6 +37,7 @@ class Row:
 
     line: int
     cells: list[str]
+    is_quoted: bool = False
 
     def cell(self, position: int) -> str:
         return self.cells[position] if position < len(self.cells) else ""
@@ -40,6 +60,7 @@ class Header:
     tickers: list[str]
     title: str
     remarks: str
+    whole_title: str  # with the lines that directly precede it
 
 
 def find_header(rows: list[Row], first: Row, date_column: int) -> Header | None:
@@ -67,15 +88,21 @@ def find_header(rows: list[Row], first: Row, date_column: int) -> Header | None:
     candidates = [
         row
         for row in rows
-        if row.beside(date_column) and not holds_data(row) and not is_units(row)
+        if (row.beside(date_column) and not holds_data(row) and not is_units(row))
+        # R heads a single column with one cell.
+        or (
+            width == 2
+            and row.is_quoted
+            and row.line + 1 == first.line
+            and len(row.cells) == 1
+        )
     ]
     if not candidates:
         return None
-    header = max(candidates, key=merit)
-    labelled = {row.cell(date_column).lower(): row for row in candidates}
-    tickers: list[str] = []
-    if {"price", "ticker"} <= labelled.keys():  # The two header rows of yfinance.
-        header, tickers = labelled["price"], labelled["ticker"].cells
+    header, tickers = _quotes_by_ticker(candidates, width, date_column) or (
+        max(candidates, key=merit),
+        [],
+    )
 
     above = [row for row in rows if row.line < header.line]
     below = [row for row in rows if row.line > header.line]
@@ -88,6 +115,9 @@ def find_header(rows: list[Row], first: Row, date_column: int) -> Header | None:
     names = list(header.cells)
     if tickers:
         names[date_column] = "Date"
+    elif _lacks_row_names(names, first, date_column):
+        names.insert(0, "")
+    title = [r for n, r in enumerate(above[::-1], 1) if r.line == header.line - n][:6]
     units = [row for row in below if row.beside(date_column) and is_units(row)]
     return Header(
         names=names,
@@ -95,7 +125,59 @@ def find_header(rows: list[Row], first: Row, date_column: int) -> Header | None:
         tickers=tickers,
         title=above[-1].text if above else "",
         remarks="\n".join(row.text for row in above + below if row not in units),
+        whole_title=" ".join(row.text for row in reversed(title)),
     )
+
+
+def _quotes_by_ticker(
+    rows: list[Row], width: int, date_column: int
+) -> tuple[Row, list[str]] | None:
+    """A row of quotes such as Close beside a row of tickers, as yfinance writes them."""
+
+    def unmerged(row: Row) -> list[str]:
+        cells = ["" if p == date_column else row.cell(p) for p in range(width)]
+        for position in range(1, width):
+            cells[position] = cells[position] or cells[position - 1]
+        return cells
+
+    def are_quotes(cells: list[str]) -> bool:
+        fields = [quote_field(cell) for cell in set(cells) - {""}]
+        return 2 * sum(bool(field) and not asset for asset, field in fields) > len(
+            fields
+        )
+
+    for upper, lower in pairwise(rows):
+        for fields, tickers in (upper, lower), (lower, upper):
+            names, assets = unmerged(fields), unmerged(tickers)
+            # A row that heads the dates and repeats nothing is a whole header.
+            is_whole = len(set(names)) == width and DATE_HEADING.fullmatch(
+                fields.cell(date_column)
+            )
+            is_distinct = len(set(zip(names, assets, strict=True))) == width
+            is_ticker = tickers.cell(date_column).lower() in ("ticker", "symbols")
+            has_level = (
+                len(set(names)) < width or is_ticker or not tickers.cell(date_column)
+            )
+            if (
+                are_quotes(names)
+                and not are_quotes(assets)
+                and is_distinct
+                and has_level
+                and not is_whole
+            ):
+                return Row(fields.line, names), assets
+    return None
+
+
+def _lacks_row_names(names: list[str], first: Row, date_column: int) -> bool:
+    """R's write.table gives the row names no heading."""
+    if len(names) + 1 != len(first.cells) or not first.cells[-1]:
+        return False
+    if date_column:
+        return bool(DATE_HEADING.fullmatch(names[date_column - 1]))
+    # Numbers with decimal commas also give a row more cells than its header.
+    has_fractions = any("." in cell or "," in cell for cell in first.cells[1:])
+    return has_fractions and bool(names[0]) and not DATE_HEADING.fullmatch(names[0])
 
 
 def not_a_date(row: Row, date_column: int) -> ValueError:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxquad._io.calendar import DATE, DATE_HEADING, DATE_PATTERN
+from jaxquad._core.dates.spellings import DATE, DATE_HEADING, DATE_PATTERN
 from jaxquad._io.header import Header, Row, find_header, not_a_date
 from jaxquad._io.numbers import is_fraction, is_number
 from jaxquad._io.source import Sheet, require_shape
@@ -109,7 +109,7 @@ def find_tables(sheet: Sheet) -> list[Table]:
     undated: list[Row] = []
     for run in _runs(text, separator, date_column):
         content = text[run.start : text.index(b"\n", run.start)]
-        first = Row(run.line, _split(content, separator))
+        first = Row(run.line, _split(content, separator), content[:1] == b'"')
         if run.lines == 0:
             if first.text:
                 undated.append(first)
@@ -167,18 +167,17 @@ def choose_table(tables: list[Table], choice: int | str | None) -> Table:
 
 def _split(line: bytes, separator: str) -> list[str]:
     text = line.decode().rstrip("\n")
-    if '"' not in text:
-        return [cell.strip() for cell in text.split(separator)]
     try:
         cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True))
     except csv.Error:
         cells = [text]
-    return [cell.strip() for cell in cells]
+    return [cell.strip() for cell in cells] or [""]
 
 
 def _tabbed(text: bytes) -> bytes:
     """Turn columns aligned with spaces into columns separated by tabs."""
-    return re.sub(rb" +", b"\t", re.sub(rb"(?m)^ +(?=\d)| +$", b"", text))
+    trimmed = re.sub(rb"(?m)^ +(?=\d)| +$", b"", text)
+    return re.sub(rb'("[^"\n]*")| +', lambda match: match[1] or b"\t", trimmed)
 
 
 def _find_dialect(sample: list[bytes]) -> tuple[str, int] | None:
@@ -199,7 +198,9 @@ def _find_dialect(sample: list[bytes]) -> tuple[str, int] | None:
                     # Prices and identifiers can look like 2020, 202001 or 43831.
                     if not is_number(cell):
                         spelled_out.add(place)
-                    elif place not in headed and (position or len(cell) == 5):
+                    elif place not in headed and (
+                        position or len(cell) not in (4, 6, 7, 8)
+                    ):
                         continue
                     counts[place] += 1
                 elif DATE_HEADING.fullmatch(cell):
@@ -261,7 +262,7 @@ def _skip(rows: list[Row], table: Table, *, footer: bool) -> None:
         label = row.cell(table.date_column) or row.text
         values = row.beside(table.date_column)
         has_values = bool(values) and 2 * sum(map(is_number, values)) >= len(values)
-        if row.text.startswith("#") and not has_values:
+        if row.text.startswith(("#", "%")) and not has_values:
             continue
         if _STATISTIC.match(label):
             table.skipped += [row.line] if has_values else []

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxquad import __version__
 from jaxquad._core.layout import Layout
+from jaxquad._core.rows import Unmatched
 from jaxquad._factor.model import FactorModel
 from jaxquad._factor.rolling import RollingFactorModel
 from jaxquad._io.atomic import replacing
@@ -130,6 +131,7 @@ def _header(model: Model, data: Data, options: Options) -> dict[str, object]:
             "rows": index_to_json(data.rows),
             "factors": index_to_json(data.factors),
             "responses": index_to_json(data.responses),
+            "unmatched": data.unmatched._asdict(),
         },
         "results": {
             "is_labelled": layout.is_labelled,
@@ -265,7 +267,10 @@ def _data(stored: dict[str, Any], arrays: dict[str, np.ndarray]) -> Data:
         index_from_json(stored[k]) for k in ("rows", "factors", "responses")
     )
     x, y, weights = arrays["x"], arrays["y"], arrays["weights"]
-    return Data(x, y, weights, stored["is_single"], rows, factors, responses)
+    # The first release did not count these.
+    unmatched = Unmatched(**{k: int(v) for k, v in stored.get("unmatched", {}).items()})
+    labels = rows, factors, responses
+    return Data(x, y, weights, stored["is_single"], *labels, unmatched=unmatched)
 
 
 def _check_shapes(

@@ -1,6 +1,7 @@
 """Recognise and parse the ways in which files spell numbers and missing values."""
 
 import re
+import shlex
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -13,11 +14,23 @@ MISSING_WORDS = frozenset(
     for word in (
         *("", ".", "..", "...", "-", "--", "---", "?", "NA", "N/A", "N.A.", "NaN"),
         *("<NA>", "#N/A", "#N/A N/A", "#NV", "ND", "Null", "None", "Missing"),
+        *(
+            "#DIV/0!",
+            "#VALUE!",
+            "#REF!",
+            "#NUM!",
+            "#NAME?",
+            "#NULL!",
+            "#WERT!",
+            "#ZAHL!",
+        ),
     )
     for spelling in (word, word.lower(), word.upper())
 )
 
-_DASHES = str.maketrans("\u2212\u2012\u2013\u2014\u2019", "----'")
+_DASHES = str.maketrans(
+    "\u2212\u2012\u2013\u2014\u2019", "----'", "\u200b\u200e\u200f\u2060"
+)
 _CURRENCY = r"(?:[A-Z]{0,2}\$|[€£¥₹₩]|USD|EUR|GBP|CHF|JPY|CAD|AUD)"
 _NUMBER = re.compile(
     rf"(?P<before>(?:[-+( ]|{_CURRENCY})*)"
@@ -116,13 +129,13 @@ def parse_column(
         if is_number(text):
             raise ValueError(
                 f"{place(words[0])}: {text!r} is not a number with the decimal mark "
-                f"{mark!r}; see decimal= (--decimal)"
+                f"{mark!r}, which decimal= (--decimal) sets; write all numbers with one mark"
             )
         if text.lower().lstrip("+-") in ("inf", "infinity", "∞"):
             raise ValueError(f"{place(words[0])}: the value is infinite")
         raise ValueError(
             f"{place(words[0])}: {text!r} is text, not a number; if it marks a "
-            f"missing value, pass missing=[{text!r}] (--missing)"
+            f"missing value, pass missing=[{text!r}] (--missing={shlex.quote(text)})"
         )
     if with_percent and without_percent:
         raise ValueError(
@@ -152,6 +165,6 @@ def _parse(text: str, mark: str) -> tuple[float, str] | None:
 
 
 def _all_near_numbers(texts: Iterable[str]) -> bool:
-    """Tell numbers in an unknown form ("12 bp", "#REF!") from remarks and dates."""
+    """Tell numbers in an unknown form ("12 bp", "#SPILL!") from remarks and dates."""
     near_number = re.compile(r"#.*[!?]|[^\w]*\d*[.,]?\d+(?: ?[^\d\s]{0,4})")
     return all(near_number.fullmatch(text) for text in texts)

@@ -1,15 +1,17 @@
 """Assemble a table's cells into a panel of dates by assets, values as written."""
 
+import dataclasses
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from jaxquad._core.dates import at_own_frequency
-from jaxquad._io import shapes
-from jaxquad._io.calendar import parse_dates
+from jaxquad._core.dates.periods import date_text
+from jaxquad._core.dates.spellings import Dates
+from jaxquad._core.units import typical
+from jaxquad._io import quotes, shapes
+from jaxquad._io.date_column import row_dates
 from jaxquad._io.layout import Table
 from jaxquad._io.numbers import Column, is_number, parse_column
 from jaxquad._io.units import Panel, says_percent
@@ -18,7 +20,7 @@ _DAY = re.compile(r"\d{1,4}([-/.]| (?=[A-Za-z]))\w{1,9}\1\d{2,4}\b")
 _MISSING_CODES = (-99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0)
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Assembler:
     """The cells of a table, and the settings with which to read them."""
 
@@ -33,42 +35,74 @@ class Assembler:
         self, columns: Sequence[str] | None, dayfirst: bool | None, prices: bool | None
     ) -> Panel:
         """Return the wanted assets, oldest row first."""
-        header, date_column = self.table.header, self.table.date_column
-        rows, dates = self._dates(dayfirst)
+        header = self.table.header
+        rows, dates, dated_by = row_dates(self.table, self.cells, dayfirst, self.notes)
+        shapes.refuse_grid(header.names, dates)
         repeats = len(dates) < len(rows)
-        asset = shapes.asset_column(header.names, self.cells, date_column, repeats)
-        positions = [
-            p for p in range(len(header.names)) if p not in (date_column, asset)
-        ]
+        positions = [p for p in range(len(header.names)) if p not in dated_by]
+        asset = shapes.asset_column(header.names, self.cells, rows, positions, repeats)
+        if asset is None and not repeats:
+            asset = self._successive_assets(positions, prices)
         if asset is not None:
-            panel = self._long(rows, dates, asset, positions, columns, prices)
-        elif repeats:
+            positions.remove(asset)
+            return self._long(rows, dates, asset, positions, columns, prices)
+        # Downloads end with the latest quote, in a row of its own for the same week or month.
+        is_extra = rows == len(dates) - 1
+        if len(rows) == len(dates) + 1 and is_extra.sum() == 2:
+            return self._with_latest_quote(rows, dates, positions, columns, prices)
+        if repeats:
             raise self._duplicate_date(rows, dates)
-        else:
-            panel = self._wide(rows, dates, positions, columns)
-        self._blank_missing_codes(panel.values)
-        return panel
+        return self._wide(rows, dates, positions, columns)
 
-    def _dates(
-        self, dayfirst: bool | None
-    ) -> tuple[np.ndarray, pd.DatetimeIndex | pd.PeriodIndex]:
-        """Return the sorted distinct dates, and each row's position among them."""
-        codes, labels = pd.factorize(self.cells[self.table.date_column])
-        first_rows = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
-        texts = [str(label).strip() for label in labels.tolist()]
-        parsed = parse_dates(texts, self.lines[first_rows], dayfirst, self.notes)
+    def _successive_assets(
+        self, positions: list[int], prices: bool | None
+    ) -> int | None:
+        numeric = [p for p in positions[:64] if self.cells[p].dtype.kind in "fiu"]
+        header = self.table.header
+        value = shapes.value_column(header, numeric, prices) if numeric else None
+        if value is None or len(positions) > 64:
+            return None
+        values = self.cells[value].to_numpy(float)
+        return next(
+            (
+                p
+                for p in positions
+                if p not in numeric
+                and not any(map(is_number, self.cells[p].dropna().astype(str).unique()))
+                and shapes.changes_asset(header.names[p], self.cells[p], values)
+            ),
+            None,
+        )
+
+    def _with_latest_quote(
+        self,
+        rows: np.ndarray,
+        dates: Dates,
+        positions: list[int],
+        wanted: Sequence[str] | None,
+        prices: bool | None,
+    ) -> Panel:
+        both = np.flatnonzero(rows == len(dates) - 1)
+        earlier, later = both if rows[0] < rows[-1] else both[::-1]
+        labels = self.cells[self.table.date_column]
         if (
-            isinstance(parsed, pd.PeriodIndex)
-            and parsed.freqstr == "M"
-            and len(parsed) > 3
+            labels[earlier] == labels[later]
+            or later not in (0, len(rows) - 1)
+            or len(dates) < 3
         ):
-            parsed = parsed.to_timestamp()  # Quarters are often named by a month.
-        settled = at_own_frequency(parsed)
-        dates = settled.unique().sort_values()
-        dates.name = self.table.header.names[self.table.date_column] or "date"
-        if len(dates) > 1 and settled.is_monotonic_decreasing:
-            self.notes.append("newest row first")
-        return dates.get_indexer(settled)[codes], dates
+            raise self._duplicate_date(rows, dates)
+        order = np.where(np.arange(len(rows)) == later, len(dates), rows)
+        panel = self._wide(order, dates, positions, wanted)
+        values, (last, latest) = panel.values[:-1].copy(), panel.values[-2:]
+        is_level = typical(values) > 1 and not (values < 0).any()
+        if prices or (prices is None and (panel.marked_as_prices or is_level)):
+            values[-1] = np.where(np.isnan(latest), last, latest)
+        elif np.nan_to_num(latest).any():
+            raise self._duplicate_date(
+                rows, dates, "; delete the row that is not for the whole period"
+            )
+        self.notes.append(f"line {self.lines[later]} taken as part of the last period")
+        return dataclasses.replace(panel, values=values)
 
     def _duplicate_date(
         self, rows: np.ndarray, dates: pd.Index, hint: str = ""
@@ -76,23 +110,29 @@ class Assembler:
         again = int(np.argmax(pd.Index(rows).duplicated()))
         first = int(np.argmax(rows == rows[again]))
         return ValueError(
-            f"duplicate date {shapes.date_text(dates[rows[again]])} on lines "
+            f"duplicate date {date_text(dates[rows[again]])} on lines "
             f"{self.lines[first]} and {self.lines[again]}{hint}"
         )
 
     def _wide(
         self,
         rows: np.ndarray,
-        dates: pd.DatetimeIndex | pd.PeriodIndex,
+        dates: Dates,
         positions: list[int],
         wanted: Sequence[str] | None,
     ) -> Panel:
         header = self.table.header
-        closes = shapes.quoted_closes(header, positions)
-        if closes and (wanted is None or header.tickers):
-            positions = closes
-            self.notes.append(f"column {header.names[closes[0]]!r}")
-        labels = header.tickers if closes and header.tickers else header.names
+        closes, labels = quotes.headed_closes(header, positions), list(header.names)
+        if (
+            wanted is not None
+            and not set(wanted) <= set(closes.values())
+            and not header.tickers
+        ):
+            closes = {}
+        if closes:
+            positions = list(closes)
+            self.notes.append(f"column {header.names[positions[0]]!r}")
+            labels = [closes.get(p, name) for p, name in enumerate(labels)]
         if wanted is not None:
             chosen = shapes.select([labels[p] for p in positions], wanted)
             positions = [positions[i] for i in chosen]
@@ -103,7 +143,20 @@ class Assembler:
         values = np.array([column.values for column in columns.values()], float).T
         if (np.diff(rows) < 0).any():
             values = values[np.argsort(rows)]
-        return self._described(values, dates, names, columns)
+        panel = self._described(values, dates, names, columns)
+        if closes:
+            return dataclasses.replace(panel, marked_as_prices=True)
+        if wanted is not None or len(names) > quotes.MOST_QUOTES:
+            return panel
+        close = (
+            quotes.held_close(panel.values, names) if typical(values) > 0.3 else None
+        )
+        if close is None:
+            return panel
+        self.notes.append(f"column {names[close]!r}, the close among quotes")
+        only = dict([list(columns.items())[close]])
+        panel = self._described(values[:, [close]], dates, [names[close]], only)
+        return dataclasses.replace(panel, marked_as_prices=True)
 
     def _refuse_rival_dates(self, numeric: set[int]) -> None:
         """Values to the right of a second column of dates may belong to those dates."""
@@ -126,7 +179,7 @@ class Assembler:
     def _long(
         self,
         rows: np.ndarray,
-        dates: pd.DatetimeIndex | pd.PeriodIndex,
+        dates: Dates,
         asset: int,
         positions: list[int],
         wanted: Sequence[str] | None,
@@ -192,7 +245,7 @@ class Assembler:
     def _described(
         self,
         values: np.ndarray,
-        dates: pd.DatetimeIndex | pd.PeriodIndex,
+        dates: Dates,
         names: list[str],
         columns: dict[int, Column],
     ) -> Panel:
@@ -206,6 +259,7 @@ class Assembler:
             column.currency or shapes.is_price_heading(header.names[position])
             for position, column in columns.items()
         ]
+        self._blank_missing_codes(values)
         return Panel(
             values=values,
             dates=dates,

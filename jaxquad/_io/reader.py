@@ -1,33 +1,31 @@
 """The one entry point for reading returns from a file."""
 
+import contextlib
 import os
 import sys
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
-from jaxquad._core.dates import frequency_name
-from jaxquad._io.cells import decimal_mark, read_cells
-from jaxquad._io.layout import (
-    SEPARATORS,
-    NoTableError,
-    Table,
-    choose_table,
-    find_tables,
-)
+from jaxquad._core.dates import compounding
+from jaxquad._core.dates.periods import FREQUENCIES, date_text, dates_of, frequency_name
+from jaxquad._io import joining
+from jaxquad._io.files import Reading, Settings, read_file
 from jaxquad._io.numbers import MISSING_WORDS, tidy
-from jaxquad._io.panel import Assembler
-from jaxquad._io.shapes import date_text
-from jaxquad._io.source import load_sheets
-from jaxquad._io.units import as_returns, is_french
+from jaxquad._io.shapes import select
+from jaxquad._io.units import Stated
+
+File = str | os.PathLike[str]
 
 
 def read_returns(
-    path: str | os.PathLike[str],
+    path: File | Sequence[File],
     *,
     prices: bool | None = None,
     percent: bool | None = None,
+    basis_points: bool = False,
+    yearly_rate: bool | str = False,
+    frequency: str | None = None,
     dayfirst: bool | None = None,
     decimal: str | None = None,
     columns: Sequence[str] | None = None,
@@ -44,11 +42,19 @@ def read_returns(
     ----------
     path
         A table with a column of dates and a column for each asset, or a long table
-        of date, asset and value.
+        of date, asset and value. A list of files gives their columns side by side.
     prices
         Whether the values are prices, to be turned into simple returns.
     percent
         Whether numbers without a percent sign are in percent.
+    basis_points
+        Whether they are in basis points.
+    yearly_rate
+        Whether the values are a yearly interest rate in percent, such as a Treasury
+        bill's, or the name of a column that is. It becomes each period's interest.
+    frequency
+        ``"weekly"``, ``"monthly"``, ``"quarterly"`` or ``"annual"`` compounds to whole
+        periods, and leaves out a partial one.
     dayfirst
         Whether 01/02/2024 is the first of February.
     decimal
@@ -69,7 +75,7 @@ def read_returns(
     -------
     pandas.DataFrame
         float64, oldest row first, NaN where missing. Monthly, quarterly and annual
-        data have a PeriodIndex, and other data a DatetimeIndex.
+        data, and compounded weeks, have a PeriodIndex, and other data a DatetimeIndex.
 
     Examples
     --------
@@ -78,80 +84,110 @@ def read_returns(
     >>> jq.read_returns("fund.csv", quiet=True)["Fund"].tolist()
     [0.015]
     """
+    paths = [path] if isinstance(path, str | os.PathLike) else list(path)
+    if not paths:
+        raise ValueError("path is an empty list of files")
+    options = prices, percent, basis_points, yearly_rate, dayfirst, decimal, columns
+    settings = checked_settings(*options, table, missing)
+    readings = [read_one(file, settings, len(paths) > 1) for file in paths]
+    frame = combined(readings, frequency, settings.columns)
+    if not quiet:
+        print(frame.attrs["summary"], file=sys.stderr)
+    return frame
+
+
+def checked_settings(
+    prices: bool | None = None,
+    percent: bool | None = None,
+    basis_points: bool = False,
+    yearly_rate: bool | str = False,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    columns: Sequence[str] | None = None,
+    table: int | str | None = None,
+    missing: Sequence[str | float] = (),
+) -> Settings:
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal (--decimal) must be '.' or ',', not {decimal!r}")
-    if prices and percent:
-        raise ValueError(
-            "prices=True (--prices) and percent=True (--percent) exclude each other"
-        )
     if columns is not None:
         columns = [columns] if isinstance(columns, str) else list(map(str, columns))
         if not columns or len(set(columns)) < len(columns):
             raise ValueError(f"columns must name each column once, not {columns}")
     codes = [missing] if isinstance(missing, str | int | float) else missing
     words = MISSING_WORDS | {tidy(str(code)) for code in codes}
+    stated = Stated(prices, percent, bool(basis_points), yearly_rate)
+    return Settings(stated, dayfirst, decimal, columns, table, words)
 
-    notes: list[str] = []
-    try:
-        tables = _tables(Path(path).expanduser())
-        french = is_french(tables[0].header)
-        chosen = choose_table(tables, 1 if french and table is None else table)
-        mark = decimal or decimal_mark(chosen)
-        notes += _layout_notes(tables, chosen, mark)
-        cells = read_cells(chosen, mark, words)
-        assembler = Assembler(chosen, cells, chosen.line_numbers(), mark, words, notes)
-        panel = assembler.panel(columns, dayfirst, prices)
-        frame = as_returns(panel, chosen.header, french, prices, percent, notes)
-    except ValueError as error:
-        raise ValueError(f"{os.fspath(path)}: {error}") from None
 
-    summary = f"{os.fspath(path)}: {_extent(frame)}; {'; '.join(reversed(notes))}"
-    frame.attrs["summary"] = summary
-    if not quiet:
-        print(summary, file=sys.stderr)
+def read_one(path: File, settings: Settings, is_one_of_several: bool) -> Reading:
+    with _blaming(os.fspath(path)):
+        return read_file(os.fspath(path), settings, is_one_of_several=is_one_of_several)
+
+
+def combined(
+    readings: Sequence[Reading],
+    frequency: str | None,
+    columns: Sequence[str] | None = None,
+) -> pd.DataFrame:
+    """The files' returns at `frequency`, with a line on each file in `attrs["summary"]`."""
+    if frequency not in (None, *FREQUENCIES):
+        raise ValueError(
+            f"frequency (--frequency) must be one of {', '.join(FREQUENCIES)}, not {frequency!r}"
+        )
+    if len(readings) > 1:
+        readings = joining.named_apart(readings)
+    returns, lines = {}, []
+    for path, table, has_prices, notes, _ in readings:
+        convert = compounding.from_prices if has_prices else compounding.from_returns
+        with _blaming(path):
+            returns[path] = convert(table, frequency, notes)
+        lines.append(_summary(path, returns[path], notes))
+    frame, *others = returns.values()
+    if others:
+        frame = _together(readings, returns, frequency, columns)
+        lines.append(frame.attrs["summary"])
+    frame.attrs["summary"] = "\n".join(lines)
     return frame
 
 
-def _tables(path: Path) -> list[Table]:
-    tables = []
-    failure = NoTableError("the workbook has no sheets")
-    for sheet in load_sheets(path):
-        try:
-            tables += find_tables(sheet)
-        except NoTableError as error:
-            failure = error  # A sheet of notes beside the data is no fault.
-        except ValueError as error:
-            place = f"sheet {sheet.name!r}, " if sheet.name else ""
-            raise ValueError(f"{place}{error}") from None
-    if not tables:
-        raise failure
-    return tables
+def _together(
+    readings: Sequence[Reading],
+    returns: dict[str, pd.DataFrame],
+    frequency: str | None,
+    columns: Sequence[str] | None,
+) -> pd.DataFrame:
+    names = [name for table in returns.values() for name in table.columns]
+    notes: list[str] = []
+    # The other names chose a column of each file, such as its close.
+    headings = {name for reading in readings for name in reading.headings} - set(names)
+    wanted = [name for name in columns or () if name not in headings]
+    chosen = [names[position] for position in select(names, wanted or None)]
+    readings = [r for r in readings if r.frame.columns.isin(chosen).any()]
+    prices = {r.path: r.frame for r in readings if r.has_prices and frequency is None}
+    tables = {r.path: returns[r.path] for r in readings if r.path not in prices}
+    if prices:
+        levels = joining.joined_prices(prices, notes)
+        tables[next(iter(prices))] = compounding.from_prices(levels, None, notes)
+    frame = joining.joined_returns(tables, notes)[chosen]
+    frame.attrs["summary"] = _summary("together", frame, notes)
+    return frame
 
 
-def _layout_notes(tables: list[Table], chosen: Table, mark: str) -> list[str]:
-    notes = []
-    if len(tables) > 1:
-        number = [table is chosen for table in tables].index(True) + 1
-        title = chosen.title if len(chosen.title) <= 50 else ""
-        named = f" ({title})" if title else ""
-        notes.append(f"table {number} of {len(tables)}{named}")
-    if chosen.separator != ",":
-        notes.append(SEPARATORS[chosen.separator])
-    if mark == ",":
-        notes.append("decimal commas")
-    if chosen.skipped:
-        notes.append(f"totals left out from line {chosen.skipped[0]}")
-    return notes
+@contextlib.contextmanager
+def _blaming(path: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
 
 
-def _extent(frame: pd.DataFrame) -> str:
-    dates = frame.index
-    assert isinstance(dates, pd.DatetimeIndex | pd.PeriodIndex)
-    rows, columns = frame.shape
+def _summary(path: str, frame: pd.DataFrame, notes: list[str]) -> str:
+    dates, (rows, columns) = dates_of(frame), frame.shape
     absent = int(pd.isna(frame.to_numpy()).sum())
-    return (
+    extent = (
         f"{columns:,} column{'s' * (columns != 1)}, "
         f"{rows:,} {frequency_name(dates)} row{'s' * (rows != 1)}, "
         f"{date_text(dates[0])} to {date_text(dates[-1])}"
         + (f", {absent:,} missing" if absent else "")
     )
+    return "; ".join([f"{path}: {extent}", *reversed(notes)])

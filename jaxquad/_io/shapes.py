@@ -1,4 +1,4 @@
-"""Decide which columns hold assets: wide tables, long tables and price quotes."""
+"""Decide which columns hold assets, in wide tables and in long ones."""
 
 import re
 from collections import Counter
@@ -8,7 +8,9 @@ from difflib import get_close_matches
 import numpy as np
 import pandas as pd
 
-from jaxquad._io.header import Header
+from jaxquad._core.dates.periods import date_text
+from jaxquad._core.dates.spellings import MONTH_NAME
+from jaxquad._io.header import CLOSES, Header, quote_field
 from jaxquad._io.numbers import MISSING_WORDS, is_number
 from jaxquad._io.source import require_shape
 
@@ -17,32 +19,66 @@ ASSET_HEADING = re.compile(
     r"|variable|name|permno|gvkey|isin|cusip|sedol|ric|id)(?:[ _]?(?:id|name|code))?",
     re.IGNORECASE,
 )
-# In order of preference.
-_CLOSES = ("adjclose", "adjustedclose", "close", "closelast", "last", "price", "prc")
+# These name an asset only if they change from row to row: a currency may be a unit.
+_KIND_HEADING = re.compile(
+    r"(?:currency|coin|token|company|issuer|pair|contract|index|code|slug)"
+    r"(?:[ _]?(?:id|name|code))?",
+    re.IGNORECASE,
+)
+_BLANKS = " \t\xa0\u2007\u202f\u200b\u3000"
 _RETURNS = ("return", "returns", "ret", "totalreturn")
-_OTHER_QUOTES = {"open", "high", "low", "volume", "vol"}
+_MONTH = re.compile(rf"(?:{MONTH_NAME}|Q[1-4]|M?(?:0?[1-9]|1[0-2]))", re.IGNORECASE)
 
 
 def is_price_heading(name: str) -> bool:
-    return _key(name) in _CLOSES
+    asset, field = quote_field(name)
+    return field in CLOSES and not asset
 
 
-def quoted_closes(header: Header, positions: list[int]) -> list[int]:
-    """Return the closing prices of a table of quotes; nothing for other tables."""
-    keys = {position: _key(header.names[position]) for position in positions}
-    present = set(keys.values())
-    closes = [key for key in _CLOSES if key in present]
-    # LOW is also a ticker, and Vol a factor.
-    if not closes or 2 * len(present & {*_CLOSES, *_OTHER_QUOTES}) <= len(present):
-        return []
-    return [position for position, key in keys.items() if key == closes[0]]
+def is_value_heading(name: str) -> bool:
+    return is_price_heading(name) or _key(name) in (*_RETURNS, "value", "nav", "px")
+
+
+def refuse_grid(names: list[str], dates: pd.Index) -> None:
+    """Fund reports put the years down and the months across."""
+    months = [name for name in names if _MONTH.fullmatch(name)]
+    is_grid = len(months) == 12 or sum(not name.isdigit() for name in months) >= 4
+    if (
+        is_grid
+        and 2 * len(months) > len(names)
+        and str(dates.dtype).startswith("period[Y")
+    ):
+        raise ValueError(
+            f"it is a grid of years by months or quarters ({listed(months, 3)}), not of "
+            "dates by assets; save it with a row for each date"
+        )
+
+
+def changes_asset(name: str, labels: pd.Series, values: np.ndarray) -> bool:
+    """Whether a column of words names assets that follow one another in time."""
+    if labels.isna().any() or (labels == "").any():
+        return False
+    changes = (labels.to_numpy()[1:] != labels.to_numpy()[:-1]).astype(bool)
+    if not changes.any() or _KIND_HEADING.fullmatch(name):
+        return bool(changes.any())
+    if (
+        changes.sum() >= labels.nunique()
+        or 2 * changes.sum() > len(changes)
+        or not (values > 0).all()
+    ):
+        return False
+    jumps = np.abs(np.diff(np.log(values)))
+    return bool(jumps[changes].max() > max(0.2, 2 * jumps[~changes].max(initial=0)))
 
 
 def asset_column(
-    names: list[str], cells: pd.DataFrame, date_column: int, dates_repeat: bool
+    names: list[str],
+    cells: pd.DataFrame,
+    rows: np.ndarray,
+    others: list[int],
+    dates_repeat: bool,
 ) -> int | None:
     """Return the column that names each row's asset, if the table is long."""
-    others = [position for position in range(len(names)) if position != date_column]
     headed = [p for p in others if ASSET_HEADING.fullmatch(names[p])]
     if not headed and not dates_repeat:
         return None
@@ -63,7 +99,10 @@ def asset_column(
 
     candidates = list(filter(has_labels, headed or others))
     for position in candidates:
-        if len(candidates) == 1 or not cells.duplicated([date_column, position]).any():
+        if (
+            len(candidates) == 1
+            or pd.MultiIndex.from_arrays([rows, cells[position]]).is_unique
+        ):
             return position
     return candidates[0] if candidates else None
 
@@ -74,8 +113,10 @@ def value_column(
     """Pick the values of a long table from its columns of numbers."""
     if len(positions) == 1:
         return positions[0]
-    keys = {_key(header.names[position]): position for position in positions}
-    preferred = _CLOSES if prices else _RETURNS + (() if "value" in keys else _CLOSES)
+    names = {position: header.names[position] for position in positions}
+    keys = {_key(name): position for position, name in names.items()}
+    keys |= {quote_field(n)[1]: p for p, n in names.items() if is_price_heading(n)}
+    preferred = CLOSES if prices else _RETURNS + (() if "value" in keys else CLOSES)
     return next((keys[key] for key in preferred if key in keys), None)
 
 
@@ -90,7 +131,9 @@ def pivot(
     codes, labels = pd.factorize(assets)
     if (codes < 0).any():
         raise ValueError(f"line {lines[np.argmax(codes < 0)]}: the asset has no name")
-    merged, names = pd.factorize(pd.Index([str(label).strip() for label in labels]))
+    merged, names = pd.factorize(
+        pd.Index([str(label).strip(_BLANKS) for label in labels])
+    )
     require_shape(len(dates), len(names))
     places = rows * len(names) + merged[codes]
     filled = np.zeros(len(dates) * len(names), bool)
@@ -126,10 +169,6 @@ def select(names: list[str], wanted: Sequence[str] | None) -> list[int]:
 def listed(names: Sequence[str], most: int = 8) -> str:
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(map(repr, names[:most])) + more
-
-
-def date_text(date: object) -> str:
-    return str(date).removesuffix(" 00:00:00")
 
 
 def _key(name: str) -> str:

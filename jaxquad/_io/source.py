@@ -14,6 +14,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import IO, TYPE_CHECKING
 
+import charset_normalizer
 import pandas as pd
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ MAX_CELLS = 250_000_000
 
 _QUOTED_CELL = re.compile(rb'(?<![^,;\t\n])"(?:[^"]|""){0,200}"(?=[,;\t\n])')
 _HEADER_BYTES = 65_536
+_UNICODE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
 @dataclass(frozen=True)
@@ -101,7 +103,7 @@ def _unpack(data: bytes) -> dict[str, bytes]:
 
 def _plain_text(data: bytes) -> bytes:
     if not data.isascii() or b"\0" in data[:200]:
-        data = _decode(data).replace("\ufeff", "").encode()
+        data = decode(data).encode()
     if b"\0" in data:
         raise ValueError("it is not text, Excel or Parquet: it holds zero bytes")
     if b"\r" in data:
@@ -120,31 +122,25 @@ def _only_crlf(data: bytes) -> bool:
     return re.search(rb"\r(?!\n)", data) is None
 
 
-def _decode(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return data.decode("utf-32")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16")
-    even, odd = data[0:200:2].count(0), data[1:200:2].count(0)
-    if abs(even - odd) > len(data[:200]) // 4:
-        return data.decode("utf-16-be" if even > odd else "utf-16-le")
-    try:
-        return data.decode()
-    except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")
+def decode(data: bytes) -> str:
+    # Left to choose among code pages, the library garbles most short Western headers.
+    match = charset_normalizer.from_bytes(
+        data, cp_isolation=_UNICODE, threshold=1
+    ).best()
+    return str(match or data.decode("cp1252", "replace")).replace("\ufeff", "")
 
 
-def _import_extra(module: str, extra: str) -> ModuleType:
+def import_extra(module: str, extra: str, purpose: str = "reading") -> ModuleType:
     try:
         return import_module(module)
     except ImportError:
         raise ValueError(
-            f"reading it needs {module}: pip install 'jaxquad[{extra}]'"
+            f"{purpose} it needs {module}: pip install 'jaxquad[{extra}]'"
         ) from None
 
 
 def _excel_sheets(data: bytes) -> dict[str, bytes]:
-    openpyxl = _import_extra("openpyxl", "excel")
+    openpyxl = import_extra("openpyxl", "excel")
     sheets = {}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # They concern styles.
@@ -175,7 +171,7 @@ def _excel_cell(cell: "ReadOnlyCell") -> str:
 
 
 def _parquet_text(data: bytes) -> bytes:
-    arrow = _import_extra("pyarrow", "parquet")
+    arrow = import_extra("pyarrow", "parquet")
     file = import_module("pyarrow.parquet").ParquetFile(io.BytesIO(data))
     require_shape(file.metadata.num_rows, file.metadata.num_columns)
     frame = file.read().to_pandas()

@@ -12,6 +12,7 @@ from jaxtyping import Float, PyTree
 from numpy.lib.array_utils import normalize_axis_index
 
 from jaxquad._core import arrays
+from jaxquad._core.frames import as_tables
 from jaxquad._core.labels import aligned, check_weights, place
 from jaxquad._core.types import Either, Flags, Labelled, SameKind, Samples
 from jaxquad._execute import programs, shapes
@@ -48,6 +49,7 @@ def evaluate(
     where: SameKind,
 ) -> SameKind:
     """Apply `functional` to every sample that runs along `axis` of `x`."""
+    x, weights, where = as_tables({"x": x, "weights": weights, "where": where})
     in_jax = arrays.stays_in_jax(q, x, weights, where)
     values = arrays.as_array(x, "x")
     if values.ndim == 0:
@@ -97,6 +99,11 @@ def _shaped(
     if axes is not None and arrays.is_labelled(value):
         along = [axes[axis or 0]] if value.ndim == 1 else axes
         for dimension, labels in enumerate(along):
+            if dimension == 0 and not value.index.isin(labels).all():
+                from jaxquad._core.dates import comparable
+
+                labels, own = comparable({"x": labels, name: value.index}).values()
+                value = value.set_axis(own)
             value = aligned(value, labels, name, dimension)
     value = arrays.as_array(value, name)
     if value.shape == shape:

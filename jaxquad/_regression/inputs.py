@@ -9,9 +9,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxquad._core import arrays
-from jaxquad._core.labels import aligned, check_weights, place
-from jaxquad._core.rows import ages_of, column_labels, decaying, on_common_rows
-from jaxquad._core.types import Either, Labels, Numbers, Samples
+from jaxquad._core.ages import ages_of, decaying
+from jaxquad._core.labels import aligned, check_weights, listing, place
+from jaxquad._core.rows import Rows, Unmatched, column_labels, on_common_rows
+from jaxquad._core.types import Either, Labels, Numbers, SameKind, Samples
+from jaxquad._core.warnings import DataWarning, warn
 from jaxquad._quadrangles.parameters import Parameter
 
 if TYPE_CHECKING:
@@ -38,6 +40,7 @@ class Data:
     names: tuple[str, str] = ("X", "y")
     in_jax: tuple[object, ...] = ()  # those of x, y and the weights that JAX holds
     checksums: tuple[bytes, ...] | None = None  # of the arrays, when they were fitted
+    unmatched: Unmatched = Unmatched()  # noqa: RUF009
 
     @property
     def is_labelled(self) -> bool:
@@ -136,10 +139,12 @@ def gather(
     given_y: Numbers,
     given_weights: "Numbers | None",
     half_life: Parameter | None,
-    names: tuple[str, str] = ("X", "y"),
-) -> Data:
-    x_name, y_name = names
-    x, y, weights, rows = on_common_rows(given_x, given_y, given_weights, names)
+    are_returns: bool = False,
+) -> tuple[Data, Rows]:
+    x_name, y_name = names = ("factors", "returns") if are_returns else ("X", "y")
+    given = given_x, given_y, given_weights
+    x, y, weights, rows = on_common_rows(*given, names, are_returns)
+    _warn_of_categories(x, x_name)
     factors, responses = column_labels(x, x_name), column_labels(y, y_name)
     if arrays.is_labelled(weights) and weights.ndim == 2:
         weights = aligned(weights, responses, "weights", axis=1)
@@ -170,7 +175,26 @@ def gather(
         weights = weights * (decay if weights.ndim == 1 else decay[:, None])
     is_single = y.ndim == 1
     y = y[:, None] if is_single else y
-    return Data(x, y, weights, is_single, rows, factors, responses, 1, names, in_jax)
+    labels = rows.labels, factors, responses
+    data = Data(
+        x, y, weights, is_single, *labels, 1, names, in_jax, None, rows.unmatched
+    )
+    return data, rows
+
+
+def _warn_of_categories(x: SameKind, name: str) -> None:
+    if not arrays.is_labelled(x):
+        return
+    columns = [(x.name, x)] if x.ndim == 1 else x.items()
+    coded = [n for n, c in columns if c.dtype == "category" and c.nunique() > 2]
+    if coded:
+        arrays.as_numbers(x, name)  # Categories that are not numbers are an error.
+        warn(
+            f"the categorical column {listing(coded)} of {name} is fitted as a number, "
+            "with one slope; for a slope for each category, expand it with a formula's "
+            f"C() or pandas.get_dummies({name}, drop_first=True)",
+            DataWarning,
+        )
 
 
 def rows_in_use(data: Data) -> tuple[np.ndarray, bool]:

@@ -15,6 +15,7 @@ from jaxquad._regression import fitting
 from jaxquad._regression.inputs import Data, gather
 from jaxquad._regression.options import Options, Strength
 from jaxquad._regression.result import Fit, Kind, Result, layout_of
+from jaxquad._regression.sample import warn_of_losses
 from jaxquad._regression.starts import start_from
 from jaxquad._regression.trouble import report_trouble
 
@@ -69,7 +70,9 @@ def regress(
     options = Options(q, intercept, solver, tol, max_steps, l1, l2, identifier, dtype)
     if not isinstance(warm_start, Fit | None):
         raise ValueError(f"warm_start must be an earlier fit, not {warm_start!r}")
-    return fit_data(Fit, gather(X, y, weights, half_life), options, warm_start)
+    data, _ = gather(X, y, weights, half_life)
+    warn_of_losses(data)
+    return fit_data(Fit, data, options, warm_start)
 
 
 def fit_data(

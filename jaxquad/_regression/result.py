@@ -15,10 +15,13 @@ from jaxquad._core.types import Numbers, Samples, Values
 from jaxquad._numerics.linalg import dot
 from jaxquad._optimize.status import Method, Status
 from jaxquad._quadrangles.levels import level_ranks
+from jaxquad._regression import sample
 from jaxquad._regression.inputs import Data
 from jaxquad._regression.options import Estimates, Options
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from jaxquad._inference.inference import Inference
 
 Kind = TypeVar("Kind", bound="Result")
@@ -84,6 +87,14 @@ class Result:
         if codes.ndim > 2:  # The axes of vmap come first.
             return names[codes].reshape(np.shape(self.status))
         return self._layout.numbers(names[codes])
+
+    def dates(self) -> "pd.DataFrame":
+        """How many dates each response `used` and `lost`, with a column for each reason.
+
+        `compounded` dates are not lost: a market was closed, so their returns are part
+        of the next date's.
+        """
+        return sample.dates(self._fitted_to()[0])
 
     def __repr__(self) -> str:
         names = *self._names, *DIAGNOSTICS

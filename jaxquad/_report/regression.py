@@ -14,6 +14,7 @@ from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._quadrangles.combinators import symmetric_max
 from jaxquad._regression.inputs import Data
 from jaxquad._regression.options import Options
+from jaxquad._regression.sample import losses as lost_dates
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,6 +43,7 @@ def facts(options: Options, data: Data, converged: np.ndarray) -> dict[str, str]
         + (", two-sided" if options.two_sided else ""),
         "Intercept": meaning,
         "Rows": f"{len(data.y):,}{span}",
+        **({"Left out": lost} if (lost := lost_dates(data)) else {}),
         "Certified": f"{converged.sum():,} of {converged.size:,} fits",
     }
 

@@ -32,7 +32,8 @@ class Batch(NamedTuple):
 
 
 def as_array(value: Plain, name: str) -> Array:
-    if arrays.is_labelled(value) or isinstance(value, np.ma.MaskedArray):
+    is_table = arrays.is_labelled(value) or arrays.is_foreign(value)
+    if is_table or isinstance(value, np.ma.MaskedArray):
         raise ValueError(
             f"{name} must be a plain array: training losses read neither labels nor "
             "NumPy masks, so convert it and mark missing values with `where`"

@@ -101,6 +101,7 @@ def test_each_draw_has_the_chosen_intercept(intercept):
     np.testing.assert_allclose(bse, [np.nan, QUANTREG["ker"][2][1]])
 
 
+@pytest.mark.filterwarnings("ignore:.*not decimal returns")
 def test_two_sided_least_squares_in_returns():
     returns = -FOOD.to_frame()
     model = jq.fit_factor_model(jq.Mean(), returns, INCOME, two_sided=True)
@@ -298,7 +299,7 @@ def test_the_share_explained():
 )
 def test_the_flag_takes_no_file(words, method):
     given = parse(["fit", *words.split()])
-    assert (given.returns, given.factor_file, given.se) == ("a.csv", "b.csv", method)
+    assert (*given.returns, *given.factor_files, given.se) == ("a.csv", "b.csv", method)
 
 
 def test_the_command_line(tmp_path, capsys):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxquad._io import write_csv
+from jaxquad._io import write_csv, write_table
 
 FRAME = pd.DataFrame({"beta": [0.5]}, pd.Index(["A"], name="asset"))
 TEXT = "asset,beta\nA,0.5\n"
@@ -39,6 +39,36 @@ def test_each_level_of_an_index_stays_text(tmp_path):
     assert rows(tmp_path / "out.csv")[1:] == [["'=A", "é\r=B", "0.5"]]
 
 
+def test_a_formula_after_a_semicolon_stays_text(tmp_path):
+    write_csv(FRAME.rename({"A": "a;=1+1;-2"}), tmp_path / "out.csv")
+    assert rows(tmp_path / "out.csv")[1][0] == "a;'=1+1;'-2"
+
+
+@pytest.mark.parametrize("suffix", ["tsv", "xlsx", "parquet", "XLSX"])
+def test_the_suffix_chooses_the_format(tmp_path, suffix):
+    frame = pd.DataFrame({"beta": [0.5, -1.5]}, pd.Index(["A", "007"], name="asset"))
+    path = tmp_path / f"out.{suffix}"
+    write_table(frame, path)
+    readers = {"tsv": pd.read_table, "xlsx": pd.read_excel, "parquet": pd.read_parquet}
+    assert readers[suffix.lower()](path).to_numpy().tolist() == [
+        ["A", 0.5],
+        ["007", -1.5],
+    ]
+
+
+def test_a_workbook_holds_no_formula(tmp_path):
+    write_table(FRAME.rename({"A": "=1+1"}).add_prefix("="), tmp_path / "out.xlsx")
+    sheet = pytest.importorskip("openpyxl").load_workbook(tmp_path / "out.xlsx").active
+    for place, text in ("A2", "=1+1"), ("B1", "=beta"):
+        assert (sheet[place].value, sheet[place].data_type) == (text, "s")
+
+
+def test_other_formats_are_refused(tmp_path):
+    with pytest.raises(ValueError, match=r"as \.xls; name the file"):
+        write_table(FRAME, tmp_path / "out.xls")
+    assert not list(tmp_path.iterdir())
+
+
 def test_links_and_permissions_are_kept(tmp_path):
     target, link = tmp_path / "target.csv", tmp_path / "link.csv"
     target.write_text("old")
@@ -65,7 +95,7 @@ def test_an_existing_file_survives_a_full_disk(tmp_path, monkeypatch):
 
 def test_redirected_standard_output_is_written_in_order_without_jax(tmp_path):
     script = (
-        "import sys, pandas; from jaxquad._io import write_csv; print('before');"
+        "import sys, pandas; from jaxquad._io import write_csv, write_table; print('before');"
         "write_csv(pandas.DataFrame({'x': [1]}), '/dev/stdout');"
         "print('jax' in sys.modules)"
     )

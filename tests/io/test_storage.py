@@ -22,6 +22,7 @@ from tests.families import COMBINATORS, FAMILIES, SMOOTHED, USER_DEFINED
 DATA = Path(__file__).parents[1] / "data"
 LEVELS = [jq.Quantile(0.9), jq.Quantile(0.6)]
 ROWS = 40
+pytestmark = pytest.mark.filterwarnings("ignore:.*not decimal returns")
 
 
 def panel():

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxquad._core.rows import decaying
+from jaxquad._core.ages import decaying, timeline
+from jaxquad._core.arrays import as_numbers
+from jaxquad._core.rows import Rows
 from jaxquad._execute.executor import Batch
 from jaxquad._regression.inputs import Data
 from jaxquad._regression.job import Regression
@@ -26,6 +28,7 @@ def plan(
     step: int,
     min_obs: int | None,
     half_life: float | None,
+    absent: np.ndarray,
 ) -> Windows:
     rows, columns = len(data.y), data.x.shape[1] + 1
     for name, value in (("window", window), ("step", step), ("min_obs", min_obs)):
@@ -34,6 +37,7 @@ def plan(
             raise ValueError(
                 f"{name} must be a positive whole number of rows, not {value!r}"
             )
+    holidays = _most_holidays(absent, window) if window and not min_obs else 0
     min_obs = min_obs or window or 10 * columns
     if min_obs > min(window or rows, rows):
         lack = "there are only" if min_obs > rows else "the window has"
@@ -45,7 +49,14 @@ def plan(
     ages = np.arange(length)[::-1]
     decay = np.ones(length) if half_life is None else decaying(ages, half_life)
     ends = np.arange(min_obs - 1, rows, step)
-    return Windows(ends, length, int(step), min_obs, decay)
+    return Windows(ends, length, int(step), min_obs - holidays, decay)
+
+
+def _most_holidays(absent: np.ndarray, window: int) -> int:
+    """Two markets' calendars always differ by a few days, which should void no window."""
+    run = np.cumsum(~absent)
+    is_holiday = absent & (np.bincount(run, absent)[run] <= 5)
+    return min(int(np.convolve(is_holiday, np.ones(window)).max()), window // 5)
 
 
 def observations(data: Data, windows: Windows) -> np.ndarray:
@@ -107,13 +118,43 @@ def stretches(
     return x.astype(np.float64), y.astype(dtype), weights.astype(np.float64)
 
 
-def oldest_first(data: Data, order: np.ndarray) -> Data:
-    if (np.diff(order) == 1).all():
-        return data
-    return dataclasses.replace(
-        data,
-        x=data.x[order],
-        y=data.y[order],
-        weights=data.weights[order],
-        rows=data.row_labels()[order],
-    )
+def on_timeline(data: Data, rows: Rows) -> tuple[Data, np.ndarray]:
+    """Oldest first, with an empty row for each absent date, and which rows those are."""
+    places, periods = timeline(rows, len(data.y))
+    absent = np.ones(places.max() + 1, bool)
+    absent[places] = False
+    if not absent.any() and (np.diff(places) == 1).all():
+        return data, absent
+
+    def spread(values: np.ndarray, fill: float) -> np.ndarray:
+        result = np.full((len(absent), *values.shape[1:]), fill, values.dtype)
+        result[places] = values
+        return result
+
+    x, labels, unmatched = spread(data.x, np.nan), data.row_labels(), data.unmatched
+    if periods is None:
+        labels = labels[np.argsort(places)]
+    else:
+        from jaxquad._core.dates.calendars import labels_for
+
+        labels = labels_for(periods, periods[places], labels)
+    if periods is not None and rows.skipped is not None:
+        # The factors of a date without returns still have a forecast.
+        x[absent] = as_numbers(
+            rows.skipped.reindex(periods[absent]), "factors"
+        ).reshape(-1, x.shape[1])
+        inside = int(rows.skipped.index.isin(periods).sum())
+        unmatched = unmatched._replace(
+            only_in_y=unmatched.only_in_y - inside + unmatched.within_y,
+            only_in_x=unmatched.only_in_x - unmatched.within_y,
+            within_y=0,
+        )
+    y, weights = spread(data.y, np.nan), spread(data.weights, 1)
+    changes = {
+        "x": x,
+        "y": y,
+        "weights": weights,
+        "rows": labels,
+        "unmatched": unmatched,
+    }
+    return dataclasses.replace(data, **changes), absent  # type: ignore[arg-type]

@@ -1,0 +1,126 @@
+"""Returns over the same spans: from prices, and from tables on different calendars."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from jaxquad._core.dates import calendars
+from jaxquad._core.dates.calendars import HOLIDAYS, LONGEST_CLOSURE_DAYS
+from jaxquad._core.dates.periods import frequency_name, steps_in_days
+
+
+def on_one_calendar(
+    prices: pd.DataFrame, notes: list[str], *, has_several_markets: bool = False
+) -> pd.DataFrame:
+    """Daily prices without the days on which some of the markets are closed."""
+    days = prices.index
+    if not isinstance(days, pd.DatetimeIndex) or frequency_name(days) != "daily":
+        return prices
+    is_weekend = days.day_of_week >= 5
+    if not (has_several_markets or is_weekend.any()):
+        return prices
+    present = ~np.isnan(prices.to_numpy())
+    live, is_empty = calendars.is_live(present), ~present.any(axis=1)
+    weekends = calendars.weekends(prices)
+    closed = (weekends & live).any(axis=1) | (weekends.all(axis=1) & is_empty)
+    if has_several_markets or present[closed].any():
+        # An empty cell is then more often a holiday than a lost price.
+        lacking = (2 * present.sum(axis=1) <= live.sum(axis=1)) & ~closed
+        run = np.cumsum(~(lacking | closed))
+        closed |= lacking & (np.bincount(run, lacking)[run] <= 3)
+    if closed.any():
+        notes.append(
+            f"{closed.sum():,} days left out on which a market was closed, so that all "
+            "returns span the same days"
+            if present[closed].any()
+            else f"{closed.sum():,} empty weekend rows left out"
+        )
+    return prices[~closed]
+
+
+def returns_from_prices(prices: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Simple returns from sorted prices, dated at the later row."""
+    dates, values = prices.index, prices.to_numpy()
+    if len(dates) < 2:
+        raise ValueError("returns need prices on at least two dates")
+    returns = values[1:] / values[:-1] - 1
+    holidays: tuple[str, ...] = ()
+    if isinstance(dates, pd.DatetimeIndex):
+        steps = steps_in_days(dates)
+        usual = np.quantile(steps, 0.5, method="lower")
+        gaps = steps > max(LONGEST_CLOSURE_DAYS, 1.5 * usual)
+        if frequency_name(dates) == "daily":
+            holidays = tuple(calendars.absent_days(dates, ~gaps).strftime("%Y-%m-%d"))
+    else:
+        gaps = np.diff(dates.astype("int64").to_numpy()) > 1
+    if gaps.any():
+        returns[gaps] = np.nan
+        notes.append(f"no return across gaps in the dates ({gaps.sum():,})")
+    frame = pd.DataFrame(returns, dates[1:], prices.columns, copy=False)
+    frame.attrs = {HOLIDAYS: holidays} if holidays else {}
+    return frame
+
+
+def may_differ(tables: Mapping[str, pd.DataFrame]) -> bool:
+    """Whether any table of daily returns has a row on a weekend or on another's holiday."""
+    days = _days(tables)
+    has_weekends = (days.day_of_week >= 5).any()
+    return bool(
+        has_weekends or any(days.isin(_holidays(t)).any() for t in tables.values())
+    )
+
+
+def over_same_spans(
+    tables: Mapping[str, pd.DataFrame],
+) -> tuple[dict[str, pd.DataFrame], pd.DatetimeIndex]:
+    """Daily returns, compounded across the days on which any market is closed.
+
+    The tables keep their rows. The closed days, which no longer count, come second.
+    """
+    days = _days(tables)
+    if not may_differ(tables):
+        return dict(tables), days[:0]
+
+    # With every weekend, so that a return that is absent from one is missed.
+    every = pd.date_range(days.min() - pd.Timedelta(days=2), days.max(), unit=days.unit)
+    grid = every[every.isin(days) | (every.day_of_week >= 5)]
+    values, closed = {}, np.zeros(len(grid), bool)
+    for name, table in tables.items():
+        full = table.reindex(grid).astype(float)
+        shut = calendars.weekends(full) | grid.isin(_holidays(table))[:, None]
+        present = full.notna().to_numpy()
+        # A first return spans the closed days before it.
+        live = calendars.is_live(present | (shut & _precedes(present, shut)))
+        closed |= (shut & live).any(axis=1)
+        values[name] = np.where(shut & live & ~present, 0, full)
+
+    ends = np.flatnonzero(~closed)
+    starts = np.r_[0, ends[:-1] + 1]
+    result = {}
+    for name, table in tables.items():
+        returns = values[name]
+        spanned = np.multiply.reduceat(1 + returns[: ends[-1] + 1], starts) - 1
+        # One day's return keeps its every digit.
+        moved = np.add.reduceat(returns[: ends[-1] + 1] != 0, starts, dtype=int)
+        is_changed = moved > (returns[ends] != 0)
+        returns[ends] = np.where(is_changed, spanned, returns[ends])
+        rows = grid.get_indexer(table.index)
+        result[name] = pd.DataFrame(returns[rows], table.index, table.columns)
+    return result, days[days.isin(grid[closed])]
+
+
+def _days(tables: Mapping[str, pd.DataFrame]) -> pd.DatetimeIndex:
+    first, *others = (table.index for table in tables.values())
+    return pd.DatetimeIndex(first.append(others).unique())
+
+
+def _holidays(table: pd.DataFrame) -> pd.Index:
+    holidays = pd.DatetimeIndex(table.attrs.get(HOLIDAYS, ()))
+    return holidays[~holidays.isin(table.index)]
+
+
+def _precedes(present: np.ndarray, shut: np.ndarray) -> np.ndarray:
+    """Whether the next day that is not `shut` has a value."""
+    known = pd.DataFrame(np.where(shut & ~present, np.nan, present))
+    return known.bfill().to_numpy() == 1

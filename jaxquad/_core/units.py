@@ -1,0 +1,139 @@
+"""Signs that values are not decimal returns. They raise doubts, and never convert."""
+
+import re
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxquad._core.warnings import DataWarning, warn
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from jaxquad._core.types import Labels
+
+RATE_HEADING = re.compile(
+    r"\brf|risk.?free|bill|cash|rate|yield|zins|\bD?(?:TB|GS)\d|fedfunds|\bDFF\b|sofr|sonia"
+    r"|eonia|\bestr\b|ibor\b|\^IRX",
+    re.IGNORECASE,
+)
+# Decimal returns are not above these sizes half of the time.
+LARGE = 0.3
+_LARGE_BY_FREQUENCY = {"annual": 1.0, "quarterly": 0.5}
+_LARGE_FOR_DAILY_TABLE = 0.1
+_LARGE_FOR_FEW_VALUES = 0.5
+_ENOUGH_VALUES = 12
+_SAMPLE_ROWS = 1_000
+
+
+def typical(values: np.ndarray) -> float:
+    sizes = np.abs(values)
+    sizes = sizes[sizes > 0]
+    return float(np.quantile(sizes, 0.5, method="lower")) if len(sizes) else 0.0
+
+
+def like_prices(
+    values: np.ndarray, names: "Sequence[str]", units_stated: np.ndarray
+) -> list[int]:
+    """The columns that are positive and large, or move as only levels do."""
+    positive, found = ~(values < 0).any(axis=0), []
+    for column in np.flatnonzero(positive).tolist():
+        levels = values[:, column][values[:, column] > 0]
+        if len(levels) == 0:
+            continue
+        size, is_long = typical(levels), len(levels) >= _ENOUGH_VALUES
+        move = np.median(np.abs(np.diff(levels)) / levels[1:]) if len(levels) > 1 else 1
+        smooth = is_long and move < 0.15
+        not_a_rate = not RATE_HEADING.search(names[column])
+        if units_stated[column]:
+            plainly = size > 5 and move < 0.1
+            suspect = not_a_rate and (
+                plainly or (positive.all() and smooth and size > 1)
+            )
+        else:
+            large = size > (_LARGE_FOR_FEW_VALUES if smooth else 1)
+            suspect = (large and (len(levels) > 2 or positive.all())) or (
+                positive.all() and smooth and not_a_rate and np.ptp(levels) > 0
+            )
+        found += [column] * bool(suspect)
+    return found
+
+
+def too_large(values: np.ndarray, frequency: str, unmarked: np.ndarray) -> np.ndarray:
+    """Which columns, alone or as a table, are too large for decimal returns."""
+    values, frequency = _sample(values, _SAMPLE_ROWS), frequency.split()[0]
+
+    def beyond(size: float) -> np.ndarray:
+        return ((values > size) | (values < -size)).sum(axis=0) * unmarked
+
+    large = _LARGE_BY_FREQUENCY.get(frequency, LARGE)
+    nonzero, over = beyond(0), beyond(large)
+    suspects = (nonzero >= _ENOUGH_VALUES) & (2 * over > nonzero)
+    suspects |= lose_more_than_all(values) & unmarked
+    if nonzero.sum() < 3 * _ENOUGH_VALUES:
+        over = beyond(max(large, _LARGE_FOR_FEW_VALUES))
+    elif frequency in ("daily", "intraday"):
+        over = beyond(_LARGE_FOR_DAILY_TABLE)
+    if suspects.any() or 2 * over.sum() <= nonzero.sum():
+        return suspects
+    return over == over.max()
+
+
+def lose_more_than_all(values: np.ndarray) -> np.ndarray:
+    """Which columns are below -1 too often for that to be a slip."""
+    values = _sample(values, _SAMPLE_ROWS)
+    impossible = (values < -1).sum(axis=0)
+    return (impossible >= 3) & (impossible > 0.05 * (np.abs(values) > 0).sum(axis=0))
+
+
+def like_basis_points(values: np.ndarray, frequency: str) -> bool:
+    """Whether a column is too large even for percent."""
+    name = frequency.split()[0]
+    large = _LARGE_FOR_DAILY_TABLE if name in ("daily", "intraday") else LARGE
+    large = _LARGE_BY_FREQUENCY.get(name, large)
+    return typical(values) > 100 * large or bool(
+        lose_more_than_all(values[:, None] / 100)[0]
+    )
+
+
+def warn_of_units(
+    values: np.ndarray, rows: "Labels", columns: "Labels", name: str
+) -> None:
+    """Warn if a frame holds what would stop the reading of a file."""
+    if columns is None or not isinstance(values, np.ndarray) or values.size == 0:
+        return
+    sample = _sample(values, 32)
+    if (sample < 0).any(axis=0).all() and not (np.abs(sample) > 0.1).mean(
+        axis=0
+    ).max() > 0.2:
+        return
+    from jaxquad._core.dates import periods
+
+    # Dummies have no units, and other checks report what is infinite.
+    is_measured = ~(np.isin(values, (-1, 0, 1)) | np.isnan(values)).all(axis=0)
+    is_measured &= ~np.isinf(values).any(axis=0)
+    values, names = values[:, is_measured], list(map(str, columns[is_measured]))
+    dates = None if rows is None else periods.distinct_periods(rows)
+    frequency = "annual" if dates is None and len(values) < 60 else "monthly"
+    frequency = frequency if dates is None else periods.frequency_name(dates)
+    unmarked = np.ones(len(names), bool)
+    if found := like_prices(values, names, ~unmarked):
+        kind, remedy = "prices", "turn prices into returns with pct_change()"
+        if RATE_HEADING.search(names[found[0]]):
+            kind, remedy = "a rate in percent", "convert it to a return for each period"
+    elif found := np.flatnonzero(too_large(values, frequency, unmarked)).tolist():
+        kind, remedy = "percent", "divide by 100"
+        if like_basis_points(values[:, found[0]], frequency):
+            kind, remedy = "basis points", "divide by 10,000"
+    else:
+        return
+    others = f", as do {len(found) - 1:,} more" * (len(found) > 1)
+    warn(
+        f"column {names[found[0]]!r} of {name} looks like {kind}, not decimal returns "
+        f"(typically {typical(values[:, found[0]]):.3g}){others}; if so, {remedy}",
+        DataWarning,
+    )
+
+
+def _sample(values: np.ndarray, rows: int) -> np.ndarray:
+    return values[:: len(values) // rows].copy() if len(values) > 2 * rows else values
