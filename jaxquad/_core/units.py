@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from jaxquad._core.types import Labels
 
 RATE_HEADING = re.compile(
-    r"\brf|risk.?free|bill|cash|rate|yield|zins|\bD?(?:TB|GS)\d|fedfunds|\bDFF\b|sofr|sonia"
+    r"\brf|risk.?free|bill|cash|(?<!corpo)(?<!mode)rate(?!g)|yield|zins|\bD?(?:TB|GS)\d|fedfunds|\bDFF\b|sofr|sonia"
     r"|eonia|\bestr\b|ibor\b|\^IRX",
     re.IGNORECASE,
 )
@@ -27,7 +27,7 @@ _SAMPLE_ROWS = 1_000
 
 
 def typical(values: np.ndarray) -> float:
-    sizes = np.abs(values)
+    sizes = np.abs(_sample(values, 10 * _SAMPLE_ROWS))
     sizes = sizes[sizes > 0]
     return float(np.quantile(sizes, 0.5, method="lower")) if len(sizes) else 0.0
 

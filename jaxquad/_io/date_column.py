@@ -1,6 +1,7 @@
 """The date of each row of a table."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,10 +24,16 @@ _PARTS = {
 }
 
 
+class DatedRows(NamedTuple):
+    places: np.ndarray  # of each row among the dates
+    dates: Dates  # sorted; the last comes twice if a later quote follows its row
+    columns: list[int]
+    ends_early: bool
+
+
 def row_dates(
     table: Table, cells: pd.DataFrame, dayfirst: bool | None, notes: list[str]
-) -> tuple[np.ndarray, Dates, list[int]]:
-    """Each row's place among the sorted distinct dates, those dates, and their columns."""
+) -> DatedRows:
     column, positions = _joined(table, cells)
     codes, labels = pd.factorize(column)
     first_rows = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
@@ -46,13 +53,29 @@ def row_dates(
             "midnight in another time zone; if it is, save the file in that zone",
             DataWarning,
         )
-    settled = _in_last_week(periods.at_own_frequency(parsed))
+    settled = periods.at_own_frequency(parsed)
     dates = settled.unique().sort_values()
-    is_split = len(positions) > 1
-    dates.name = "date" if is_split else table.header.names[table.date_column] or "date"
     if len(dates) > 1 and settled.is_monotonic_decreasing:
         notes.append("newest row first")
-    return dates.get_indexer(settled)[codes], dates, positions
+    places, ends_early = dates.get_indexer(settled), False
+    if (
+        isinstance(parsed, pd.DatetimeIndex)
+        and len(stamps := parsed.unique().sort_values()) > 2
+    ):
+        # Downloads end with the latest quote, in a row of its own for the same period.
+        is_latest = parsed == stamps[-1]
+        if (
+            isinstance(dates, pd.PeriodIndex)
+            and len(dates) == len(stamps) - 1 > 2
+            and len(set(parsed[places == len(dates) - 1])) == 2
+        ):
+            dates, places = dates[np.r_[: len(dates), -1]], places + is_latest
+        elif isinstance(dates, pd.DatetimeIndex) and _ends_in_the_same_week(dates):
+            dates = dates[np.r_[: len(dates) - 1, -2]]
+        ends_early = _ends_early(stamps.tz_localize(None), dates)
+    is_split = len(positions) > 1
+    name = "date" if is_split else table.header.names[table.date_column] or "date"
+    return DatedRows(places[codes], dates.rename(name), positions, ends_early)
 
 
 def _joined(table: Table, cells: pd.DataFrame) -> tuple[pd.Series, list[int]]:
@@ -75,17 +98,18 @@ def _joined(table: Table, cells: pd.DataFrame) -> tuple[pd.Series, list[int]]:
     return dates, positions
 
 
-def _in_last_week(dates: Dates) -> Dates:
-    """Weekly downloads end with the latest day, which belongs to the week before it."""
-    if isinstance(dates, pd.PeriodIndex) or len(dates) < 3:
-        return dates
-    days = dates.unique().sort_values()
+def _ends_in_the_same_week(days: pd.DatetimeIndex) -> bool:
     steps = periods.steps_in_days(days)
-    is_weekly = len(steps) > 1 and np.mean(abs(steps[:-1] - 7) <= 1) >= 0.6
-    if (
-        is_weekly
-        and steps[-1] < 7 - days[-2].day_of_week % 6
-        and days[-2].day_of_week in (0, 1, 6)
-    ):
-        return dates.where(dates != days[-1], days[-2])
-    return dates
+    if len(steps) < 2 or np.mean(abs(steps[:-1] - 7) <= 1) < 0.6:
+        return False
+    weekday = days[-2].day_of_week % 6  # Sunday may start a week too.
+    return weekday < 2 and steps[-1] < 7 - weekday
+
+
+def _ends_early(stamps: pd.DatetimeIndex, dates: Dates) -> bool:
+    """Whether the last stamp is that of a close before the end of its period."""
+    is_extra = dates[-1] == dates[-2]
+    if isinstance(dates, pd.DatetimeIndex):
+        return is_extra and stamps[-1].day_of_week < 4
+    are_ends = is_extra or np.median(stamps.day) > 24
+    return bool(are_ends and (dates[-1].end_time - stamps[-1]).days > 4)

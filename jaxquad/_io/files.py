@@ -1,13 +1,14 @@
 """From one file to a table of returns or prices, with notes on what was done to it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
 
 from jaxquad._io import quotes, units
+from jaxquad._io.assembler import Assembler
 from jaxquad._io.cells import decimal_mark, read_cells
 from jaxquad._io.layout import (
     SEPARATORS,
@@ -16,7 +17,6 @@ from jaxquad._io.layout import (
     choose_table,
     find_tables,
 )
-from jaxquad._io.panel import Assembler
 from jaxquad._io.source import load_sheets
 
 
@@ -38,6 +38,7 @@ class Reading(NamedTuple):
     has_prices: bool
     notes: list[str]
     headings: Sequence[str] = ()
+    ends_early: bool = False  # whether the last row is for part of its period
 
 
 def read_file(
@@ -53,6 +54,8 @@ def read_file(
     units.refuse_other_tables(header, french and chosen is not tables[0], stated)
     if is_one_of_several:
         columns = [name for name in columns or () if name in header.names] or None
+        if stated.yearly_rate not in header.names:
+            stated = replace(stated, yearly_rate=False)
 
     mark = settings.decimal or decimal_mark(chosen)
     notes += _layout_notes(tables, chosen, mark)
@@ -63,11 +66,18 @@ def read_file(
     panel = assembler.panel(columns, settings.dayfirst, stated.prices)
     if not stated.has_prices(panel):
         frame = units.as_returns(panel, header, french, stated, notes)
-        return Reading(path, frame, False, notes, header.names)
+        return Reading(path, frame, False, notes, header.names, panel.ends_early)
     if columns is None and len(panel.names) <= quotes.MOST_QUOTES:
-        quotes.refuse_volumes(panel.values, panel.names)
+        quotes.refuse_volumes(panel.values, panel.names, panel.heading)
     notes.append("prices turned into simple returns")
-    return Reading(path, units.as_prices(panel), True, notes, header.names)
+    return Reading(
+        path,
+        units.as_prices(panel, stated, notes),
+        True,
+        notes,
+        header.names,
+        panel.ends_early,
+    )
 
 
 def _tables(path: Path) -> list[Table]:

@@ -19,6 +19,12 @@ _QUOTE = re.compile(
     r"|volume|vol)(?:[\W_]price)?(?:[\W_]+(?P<after>.*))?",
     re.IGNORECASE,
 )
+_ADJUSTED = re.compile(
+    r"(?<!un)(?:adj|bereinigt|ajust)|tot(?:al)?.return.index", re.IGNORECASE
+)
+_NOT_A_CLOSE = re.compile(
+    r"open|high|low|vol|factor|faktor|\b(?:not|non)\b", re.IGNORECASE
+)
 
 
 def quote_field(name: str) -> tuple[str, str]:
@@ -28,7 +34,14 @@ def quote_field(name: str) -> tuple[str, str]:
         return "", ""
     field = re.sub(r"[\W_]", "", match["field"]).lower()
     field = "adjclose" if "adj" in field and field != "adjusted" else field
-    return " ".join(filter(None, (match["before"], match["after"]))), field
+    asset = " ".join(filter(None, (match["before"], match["after"])))
+    return "" if asset.upper() == "PX" else asset, field  # as in Bloomberg's PX_LAST
+
+
+def adjusted_column(names: list[str], positions: list[int]) -> int | None:
+    """The price that counts splits and dividends, under any heading that says so."""
+    found = (p for p in positions if _ADJUSTED.search(names[p]))
+    return next((p for p in found if not _NOT_A_CLOSE.search(names[p])), None)
 
 
 @dataclass(frozen=True)
@@ -176,8 +189,8 @@ def _lacks_row_names(names: list[str], first: Row, date_column: int) -> bool:
     if date_column:
         return bool(DATE_HEADING.fullmatch(names[date_column - 1]))
     # Numbers with decimal commas also give a row more cells than its header.
-    has_fractions = any("." in cell or "," in cell for cell in first.cells[1:])
-    return has_fractions and bool(names[0]) and not DATE_HEADING.fullmatch(names[0])
+    is_split = not first.is_quoted and first.cells[-1].isdigit()
+    return not is_split and bool(names[0]) and not DATE_HEADING.fullmatch(names[0])
 
 
 def not_a_date(row: Row, date_column: int) -> ValueError:

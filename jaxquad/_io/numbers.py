@@ -133,6 +133,11 @@ def parse_column(
             )
         if text.lower().lstrip("+-") in ("inf", "infinity", "∞"):
             raise ValueError(f"{place(words[0])}: the value is infinite")
+        if np.isnan(values).all():
+            raise ValueError(
+                f"{place(words[0])}: {text!r} is not a plain number; name the columns "
+                "to read with columns= (--columns)"
+            )
         raise ValueError(
             f"{place(words[0])}: {text!r} is text, not a number; if it marks a "
             f"missing value, pass missing=[{text!r}] (--missing={shlex.quote(text)})"

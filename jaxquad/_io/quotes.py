@@ -6,19 +6,24 @@ from itertools import combinations
 
 import numpy as np
 
-from jaxquad._io.header import CLOSES, Header, quote_field
+from jaxquad._io.header import CLOSES, Header, adjusted_column, quote_field
 
 # A table of one asset's quotes has no more columns.
 MOST_QUOTES = 20
 _VOLUME = re.compile(
-    r"volum|volym|umsatz|turnover|quantit|obrót|wolumen|объ[её]м|成交|出来高|거래량",
+    r"volum|volym|umsatz|turnover|\bquantit[yéà]|stück|obrót|wolumen|объ[её]м|成交|出来高|거래량",
     re.IGNORECASE,
 )
 _REMEDY = "name the column of closing prices, adjusted if there is one, with columns= (--columns)"
 
 
-def headed_closes(header: Header, positions: list[int]) -> dict[int, str]:
-    """Each asset's best closing price and its name; nothing for other tables."""
+def headed_closes(
+    header: Header, positions: list[int], signed: set[int]
+) -> dict[int, str]:
+    """Each asset's best closing price and its name; nothing for other tables.
+
+    The `signed` columns have negative values, as returns do.
+    """
     assets: dict[str, dict[str, int]] = defaultdict(dict)
     for position in positions:
         asset, field = quote_field(header.names[position])
@@ -31,20 +36,38 @@ def headed_closes(header: Header, positions: list[int]) -> dict[int, str]:
         for asset, fields in assets.items()
         if fields.keys() & set(CLOSES)
     }
-    if "" in closes and not header.tickers:
-        # LOW is also a ticker, and Vol a factor.
-        fields = assets[""].keys()
-        is_quoted = 2 * len(fields) > len(positions) or len(fields) > 3
-        is_quoted |= "volume" in fields
-        return {closes[""]: header.names[closes[""]]} if is_quoted else {}
-    if not header.tickers and all(len(assets[asset]) == 1 for asset in closes):
+    if header.tickers:
+        return {position: asset for asset, position in closes.items()}
+    quoted = {a: p for a, p in closes.items() if len(assets[a]) > 1 and p not in signed}
+    # LOW is also a ticker, and Vol a factor.
+    plain = assets[""].keys()
+    if "" in closes and 2 * len(plain) > len(positions):
+        quoted[""] = closes[""]
+    elif len(plain) < 4 and "volume" not in plain:
+        quoted.pop("", None)
+    if not quoted:
         return {}
-    return {position: asset for asset, position in closes.items()}
+    if "" in quoted:
+        if len(quoted) == 1:
+            quoted[""] = adjusted_column(header.names, positions) or quoted[""]
+        return {p: a if a.isalpha() else header.names[p] for a, p in quoted.items()}
+    # Beside the quotes of named assets, any other column is an asset too.
+    others = {
+        p: header.names[p]
+        for p in positions
+        if not any(
+            asset in re.split(r"[ _]|\.(?=\w+$)", header.names[p])
+            or quote_field(header.names[p])[0] == asset
+            for asset in closes
+        )
+    }
+    return dict(sorted(({p: a for a, p in closes.items()} | others).items()))
 
 
 def held_close(values: np.ndarray, names: list[str]) -> int | None:
     """The closing price among a high and a low, whatever the headings; rows oldest first."""
-    values = values[~np.isnan(values[:, (values > 0).any(axis=0)]).any(axis=1)][-500:]
+    values = values[-500:]
+    values = values[~np.isnan(values[:, (values > 0).any(axis=0)]).any(axis=1)]
     positive = np.flatnonzero((values > 0).all(axis=0))
     if len(values) < 2 or len(positive) < 3:
         return None
@@ -61,26 +84,31 @@ def held_close(values: np.ndarray, names: list[str]) -> int | None:
     has_volume = (np.delete(values, bar, axis=1) % 1 == 0).all(axis=0).any()
     nearer = 0.8 if has_volume else 0.6
     if len(bar) != 4 or len(values) < 10 or min(ab, ba) >= nearer * max(ab, ba):
-        if has_volume:
+        # A fund's share classes also move together, but keep their distances.
+        width = logs[bar[-1]] - logs[bar[0]]
+        if has_volume or (len(values) >= 30 and _move(width) > 0.15 * np.median(width)):
             raise doubt
-        return None  # A fund's share classes also move together.
+        return None
     close = b if ab < ba else a
     adjusted = [
         p
         for p in logs.keys() - set(bar)
-        if _move(logs[p] - logs[close]) < 0.1 * _move(logs[close])
+        if _move(logs[p] - logs[close]) < 0.6 * _move(logs[close])
+        and abs(np.mean(logs[p] - logs[close])) < 7  # A market value is far larger.
     ]
     if len(adjusted) > 1:
         raise doubt
     return adjusted[0] if adjusted else close
 
 
-def refuse_volumes(values: np.ndarray, names: list[str]) -> None:
+def refuse_volumes(values: np.ndarray, names: list[str], heading: str) -> None:
     """Stop at a column of supposed prices that is headed, or jumps, as a volume does."""
+    if _VOLUME.search(heading):
+        raise ValueError(f"column {heading!r} looks like a volume, not a price")
     for name, column in zip(names, values[-500:].T, strict=True):
         sizes = column[column > 0]
         jumps = False
-        if len(sizes) > 2 and len(names) > 1:
+        if len(sizes) > 1 and len(names) > 1:
             steps = np.diff(np.log(sizes))
             is_count = (sizes % 1 == 0).all() and np.median(sizes) >= 500
             reverts = len(steps) >= 24 and steps[1:] @ steps[:-1] < -0.3 * steps @ steps

@@ -89,7 +89,17 @@ def read_returns(
         raise ValueError("path is an empty list of files")
     options = prices, percent, basis_points, yearly_rate, dayfirst, decimal, columns
     settings = checked_settings(*options, table, missing)
+    if len(paths) > 1 and yearly_rate is True:
+        raise ValueError("with several files, pass the rate's heading as yearly_rate")
     readings = [read_one(file, settings, len(paths) > 1) for file in paths]
+    if (
+        len(paths) > 1
+        and yearly_rate
+        and not any(yearly_rate in r.headings for r in readings)
+    ):
+        raise ValueError(
+            f"no file has a column {yearly_rate!r} to take as a yearly rate"
+        )
     frame = combined(readings, frequency, settings.columns)
     if not quiet:
         print(frame.attrs["summary"], file=sys.stderr)
@@ -137,7 +147,10 @@ def combined(
     if len(readings) > 1:
         readings = joining.named_apart(readings)
     returns, lines = {}, []
-    for path, table, has_prices, notes, _ in readings:
+    for path, table, has_prices, notes, _, ends_early in readings:
+        if frequency and ends_early:
+            notes.append(f"without the partial {table.index[-1]}")
+            table = table[:-1]
         convert = compounding.from_prices if has_prices else compounding.from_returns
         with _blaming(path):
             returns[path] = convert(table, frequency, notes)

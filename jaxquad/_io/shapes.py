@@ -4,13 +4,15 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from difflib import get_close_matches
+from functools import partial
+from itertools import product
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
 
 from jaxquad._core.dates.periods import date_text
-from jaxquad._core.dates.spellings import MONTH_NAME
-from jaxquad._io.header import CLOSES, Header, quote_field
+from jaxquad._io.header import CLOSES, Header, adjusted_column, quote_field
 from jaxquad._io.numbers import MISSING_WORDS, is_number
 from jaxquad._io.source import require_shape
 
@@ -21,18 +23,27 @@ ASSET_HEADING = re.compile(
 )
 # These name an asset only if they change from row to row: a currency may be a unit.
 _KIND_HEADING = re.compile(
-    r"(?:currency|coin|token|company|issuer|pair|contract|index|code|slug)"
+    r"(?:currency|coin|token|company|issuer|pair|contract|slug)"
     r"(?:[ _]?(?:id|name|code))?",
     re.IGNORECASE,
 )
 _BLANKS = " \t\xa0\u2007\u202f\u200b\u3000"
+_CODE_HEADINGS = ("permno", "gvkey", "cusip", "sedol", "id")
 _RETURNS = ("return", "returns", "ret", "totalreturn")
-_MONTH = re.compile(rf"(?:{MONTH_NAME}|Q[1-4]|M?(?:0?[1-9]|1[0-2]))", re.IGNORECASE)
+_REMARK_HEADING = re.compile(
+    r"source|status|flag|note|remark|comment|type|regime|sample", re.IGNORECASE
+)
+# Across a grid, in several languages.
+_CALENDARS = (
+    [r"jan|ene|gen", r"f[eé][bv]", r"m[aäá]r|mrz"],
+    [r"Q1\b", r"Q2\b", r"Q3\b"],
+    [rf"M?0?{month}$" for month in range(1, 13)],
+)
 
 
 def is_price_heading(name: str) -> bool:
     asset, field = quote_field(name)
-    return field in CLOSES and not asset
+    return field in CLOSES and (not asset or field == "adjclose")
 
 
 def is_value_heading(name: str) -> bool:
@@ -41,31 +52,43 @@ def is_value_heading(name: str) -> bool:
 
 def refuse_grid(names: list[str], dates: pd.Index) -> None:
     """Fund reports put the years down and the months across."""
-    months = [name for name in names if _MONTH.fullmatch(name)]
-    is_grid = len(months) == 12 or sum(not name.isdigit() for name in months) >= 4
-    if (
-        is_grid
-        and 2 * len(months) > len(names)
-        and str(dates.dtype).startswith("period[Y")
-    ):
-        raise ValueError(
-            f"it is a grid of years by months or quarters ({listed(months, 3)}), not of "
-            "dates by assets; save it with a row for each date"
-        )
+    if not str(dates.dtype).startswith("period[Y"):
+        return
+    for start, starts in product(range(3), _CALENDARS):
+        headings = names[start : start + len(starts)]
+        matches = map(partial(re.match, flags=re.IGNORECASE), starts, headings)
+        if len(headings) == len(starts) and all(matches):
+            raise ValueError(
+                f"it is a grid of years by months or quarters ({listed(headings, 3)}), "
+                "not of dates by assets; save it with a row for each date"
+            )
+
+
+def are_labels(name: str, cells: pd.Series) -> bool:
+    """Whether a column holds words, or codes under a heading such as PERMNO."""
+    if cells.dtype.kind in "fiu":
+        return False
+    texts = (
+        set(cells.iloc[:: len(cells) // 1000 + 1].dropna().astype(str)) - MISSING_WORDS
+    )
+    if ASSET_HEADING.fullmatch(name) and all(re.fullmatch(r"\d{4,}", t) for t in texts):
+        return 0 < 2 * len(texts) <= len(cells) and _key(name) in _CODE_HEADINGS
+    return bool(texts) and not any(map(is_number, texts))
 
 
 def changes_asset(name: str, labels: pd.Series, values: np.ndarray) -> bool:
-    """Whether a column of words names assets that follow one another in time."""
-    if labels.isna().any() or (labels == "").any():
-        return False
-    changes = (labels.to_numpy()[1:] != labels.to_numpy()[:-1]).astype(bool)
-    if not changes.any() or _KIND_HEADING.fullmatch(name):
-        return bool(changes.any())
+    """Whether a column of labels names assets that follow one another in time."""
+    known = labels.notna().to_numpy() & (labels != "").to_numpy()
+    codes, values = pd.factorize(labels[known])[0], values[known]
+    changes = np.diff(codes) != 0
     if (
-        changes.sum() >= labels.nunique()
-        or 2 * changes.sum() > len(changes)
-        or not (values > 0).all()
+        not changes.any()
+        or _KIND_HEADING.fullmatch(name)
+        or ASSET_HEADING.fullmatch(name)
     ):
+        return bool(changes.any())
+    comes_back = (np.diff(codes) < 0).any() or 2 * changes.sum() > len(changes)
+    if comes_back or _REMARK_HEADING.search(name) or not (values > 0).all():
         return False
     jumps = np.abs(np.diff(np.log(values)))
     return bool(jumps[changes].max() > max(0.2, 2 * jumps[~changes].max(initial=0)))
@@ -117,7 +140,9 @@ def value_column(
     keys = {_key(name): position for position, name in names.items()}
     keys |= {quote_field(n)[1]: p for p, n in names.items() if is_price_heading(n)}
     preferred = CLOSES if prices else _RETURNS + (() if "value" in keys else CLOSES)
-    return next((keys[key] for key in preferred if key in keys), None)
+    key = next((key for key in preferred if key in keys), None)
+    adjusted = adjusted_column(header.names, positions) if key in CLOSES else None
+    return keys.get(key or "") if adjusted is None else adjusted
 
 
 def pivot(
@@ -132,7 +157,7 @@ def pivot(
     if (codes < 0).any():
         raise ValueError(f"line {lines[np.argmax(codes < 0)]}: the asset has no name")
     merged, names = pd.factorize(
-        pd.Index([str(label).strip(_BLANKS) for label in labels])
+        pd.Index([normalize("NFC", str(label)).strip(_BLANKS) for label in labels])
     )
     require_shape(len(dates), len(names))
     places = rows * len(names) + merged[codes]

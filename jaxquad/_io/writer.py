@@ -21,7 +21,7 @@ _EXCEL_ROWS = 2**20 - 1
 def format_of(path: str | os.PathLike[str]) -> str:
     """The suffix of `path`, if a table can be written in that format."""
     suffix = Path(path).suffix.lower()
-    suffix = suffix if suffix[1:2].isalpha() else ""  # as in fit_0.95
+    suffix = "" if suffix[1:].isdigit() else suffix  # as in fit_0.95
     if suffix in _LIBRARIES:
         import_extra(*_LIBRARIES[suffix], "writing")
     elif suffix not in _SEPARATORS:

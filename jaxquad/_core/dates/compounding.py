@@ -16,6 +16,7 @@ from jaxquad._core.dates.spellings import Dates
 _PER_YEAR = {"weekly": 52, "monthly": 12, "quarterly": 4, "annual": 1}
 # So many rows of a holiday may pass with the price or rate before them.
 _STALE_ROWS = 3
+_EASTER_DAYS = 5
 
 
 def from_prices(
@@ -68,6 +69,8 @@ def accrued(rates: pd.Series, dates: Dates) -> np.ndarray:
     if name == "weekly" and isinstance(dates, pd.DatetimeIndex):
         dates = dates.to_period("W-SUN")
     known = rates.dropna()
+    if known.empty:
+        return np.full(len(dates), np.nan)
     if own == "weekly" and isinstance(known.index, pd.DatetimeIndex):
         known = known.set_axis(known.index.to_period("W-SUN"))
     if isinstance(known.index, pd.PeriodIndex):
@@ -101,7 +104,9 @@ def _periods(
     else:
         days = dates.tz_localize(None).normalize()
         periods, is_nested = days.to_period(code), own == "daily" or "intraday" in own
-        follows = steps_in_days(days) <= LONGEST_CLOSURE_DAYS
+        # Across the turn of a period, a longer gap than Easter would move days into the next.
+        most = np.where(periods[1:] == periods[:-1], LONGEST_CLOSURE_DAYS, _EASTER_DAYS)
+        follows = steps_in_days(days) <= most
         first, last = calendars.open_span(periods, calendars.open_weekdays(days))
         at_start, at_end = days <= first, days >= last
     if not is_nested:

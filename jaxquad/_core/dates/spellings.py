@@ -48,8 +48,8 @@ _CLOCK = re.compile(rf"(?<=\d){_TIME}$", re.IGNORECASE)
 DATE_PATTERN = f"(?i:{'|'.join(each[0] for each in _SPELLINGS)})"
 DATE = re.compile(DATE_PATTERN)
 DATE_HEADING = re.compile(
-    r"(?:.*[ _])?(?:dates?|datum|fecha|data|day|week|month|monat|quarter|year|jahr"
-    r"|period|time|datetime|timestamp|unix|epoch|caldt|dt|yyyymm(?:dd)?)(?: ?\(.*\))?",
+    r"(?:.*[ _]|<)?(?:dates?|datum|fecha|data|day|week|month|monat|quarter|year|jahr"
+    r"|period|time|datetime|timestamp|unix|epoch|caldt|dt|yyyymm(?:dd)?)(?: ?\(.*\)|>)?",
     re.IGNORECASE,
 )
 
