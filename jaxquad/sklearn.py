@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Self
 
+import narwhals.stable.v2 as nw
 import numpy as np
 
 try:
@@ -17,6 +18,7 @@ except ImportError as error:
         name="sklearn",
     ) from error
 
+from jaxquad._core.arrays import is_foreign, is_labelled
 from jaxquad._core.labels import check_weights, listing
 from jaxquad._core.types import Numbers, SameKind
 from jaxquad._core.warnings import ConvergenceWarning, warn
@@ -87,7 +89,12 @@ class QuadrangleRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if options.is_path:
             raise ValueError("l1 and l2 must be single numbers; search over a grid")
         x, targets = validate_data(
-            self, X, y, dtype=np.float64, multi_output=True, y_numeric=True
+            self,
+            _without_dates(X),
+            y,
+            dtype=np.float64,
+            multi_output=True,
+            y_numeric=True,
         )
         targets = check_array(
             targets, dtype=np.float64, ensure_2d=False, input_name="y"
@@ -116,7 +123,7 @@ class QuadrangleRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def predict(self, X: Numbers) -> np.ndarray:
         """The fitted values at the rows of `X`, with the axes that `y` had."""
         check_is_fitted(self)
-        x = validate_data(self, X, dtype=np.float64, reset=False)
+        x = validate_data(self, _without_dates(X), dtype=np.float64, reset=False)
         return x @ self.coef_.T + self.intercept_
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
@@ -182,6 +189,24 @@ def _error(
         )
     weights = _weights(sample_weight, len(true))
     return float(quadrangle.error(true - predicted, weights).mean())
+
+
+def _without_dates(x: Any) -> Any:
+    """scikit-learn would turn a column of dates into numbers."""
+    frame = nw.from_native(x, pass_through=True) if is_foreign(x) else None
+    if isinstance(frame, nw.DataFrame | nw.LazyFrame):
+        dated = [
+            name for name, kind in frame.collect_schema().items() if kind.is_temporal()
+        ]
+    else:
+        kinds = x.dtypes.items() if is_labelled(x) and x.ndim == 2 else ()
+        dated = [name for name, kind in kinds if kind.kind == "M"]
+    if dated:
+        raise ValueError(
+            f"column {dated[0]!r} of X holds dates, and an estimator matches rows by "
+            "position; leave it out, or use regress, which aligns on it"
+        )
+    return x
 
 
 def _weights(sample_weight: "Numbers | None", rows: int) -> np.ndarray:

@@ -35,6 +35,19 @@ def test_one_price_path_on_two_calendars(fit):
     tables = {"a": prices.rename("A"), "f": weekdays.rename("F")}
     assert fit("a f --prices", **tables).loc["A", "F"] == pytest.approx(1)
     assert fit("f a --prices").loc["F", "A"] == pytest.approx(1)
+    for dates in "--frequency monthly", "--from 2019-02-04 --to 2019-02-08":
+        assert fit(f"a f --prices {dates}").loc["A", "F"] == pytest.approx(1)
+
+
+def test_a_rate_beside_prices_is_no_price(fit):
+    prices = price_path(DAYS)
+    rate = pd.Series(2 + np.sin(np.arange(len(DAYS)) / 9), DAYS)
+    interest = rate / 100 * np.where(DAYS.day_of_week, 1, 3) / 365
+    asset = (1 + (prices.pct_change() + interest).fillna(0)).cumprod() * 50
+    tables = {"a": asset.rename("A"), "f": pd.DataFrame({"F": prices, "DTB3": rate})}
+    assert "pass --yearly-rate" in fit("a f --prices --risk-free DTB3", **tables)
+    result = fit("a f --prices --risk-free DTB3 --yearly-rate")
+    np.testing.assert_allclose(result[["F", "objective"]], [[1, 0]], atol=1e-9)
 
 
 def test_the_advice_on_frequencies_works(fit):

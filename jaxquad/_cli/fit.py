@@ -110,24 +110,21 @@ def _with_errors(table: pd.DataFrame, inference: Inference) -> pd.DataFrame:
 
 def _read(arguments: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The returns in the chosen dates, less any risk-free rate, and the chosen factors."""
-    available = tables.read_factors(arguments)
-    source = listing(arguments.factor_files) or "the example"
-    risk_free = arguments.risk_free or ("RF" if arguments.example else None)
     if arguments.yearly_rate and arguments.risk_free is None:
         raise ValueError(
             "--yearly-rate needs --risk-free, with the rate's file or column"
         )
+    returns, available = tables.read_assets_and_factors(arguments)
+    source = listing(arguments.factor_files) or "the example"
+    risk_free = arguments.risk_free or ("RF" if arguments.example else None)
     is_elsewhere = risk_free is not None and risk_free not in available
     is_file = is_elsewhere and Path(str(risk_free)).is_file()
-    returns = tables.read_assets(
-        arguments, risk_free if is_elsewhere and not is_file else None
-    )
     chosen = [name for name in available.columns if name != risk_free]
     if arguments.factors is not None:
         chosen = values.names(arguments.factors)
     factors = tables.pick(available, chosen, source)
     tables.require_like_units(returns, factors, arguments)
-    returns = tables.in_range(returns, arguments)
+    returns = tables.in_range(returns, arguments, factors)
     if risk_free is None:
         return returns, factors
 

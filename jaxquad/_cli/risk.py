@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxquad._cli import tables, values
 from jaxquad._core.ages import ages_of, decaying
+from jaxquad._core.dates.returns import held_together
 from jaxquad._core.labels import listing
 from jaxquad._core.rows import Rows
 from jaxquad._core.summary import Summary
@@ -63,7 +64,8 @@ def _of_portfolio(
     }
     table = pd.DataFrame({"weight": portfolio, **parts}).loc[portfolio.index]
     held = portfolio[portfolio != 0]
-    losses = -(returns[held.index] @ held)
+    together = held_together(returns[held.index], np.ones(len(held), bool))
+    losses = -(together @ held)
     facts = {
         "Quadrangle": repr(q),
         "Risk": f"{q.risk(losses, weights):.6g}",

@@ -6,16 +6,18 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxquad._cli.values import names
 from jaxquad._core.dates import calendars
-from jaxquad._core.dates.periods import date_text, dates_of
+from jaxquad._core.dates.periods import daily_dates, date_text, dates_of
 from jaxquad._core.dates.spellings import DATE, parse_dates
 from jaxquad._core.labels import listing
 from jaxquad._core.units import typical
 from jaxquad._io.example import read_example
 from jaxquad._io.files import Reading
+from jaxquad._io.joining import ending_alike
 from jaxquad._io.reader import checked_settings, combined, read_one
 from jaxquad._io.writer import format_of
 
@@ -26,28 +28,52 @@ _FLAG = re.compile(
 )
 
 
-def read_assets(arguments: argparse.Namespace, rate: str | None = None) -> pd.DataFrame:
-    """`rate` is a column to read as well."""
+def read_assets(arguments: argparse.Namespace) -> pd.DataFrame:
     columns = names(arguments.columns) if arguments.columns else None
-    if columns and rate and rate not in columns:
-        columns.append(rate)
+    return _combined(_asset_readings(arguments, columns), arguments, columns)
+
+
+def read_assets_and_factors(
+    arguments: argparse.Namespace,
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Either table may hold the column of --risk-free."""
+    factors = [_read_factors(path, arguments) for path in arguments.factor_files]
+    factors = factors or [Reading("the example", read_example()[1], False, [])]
+    columns, rate = names(arguments.columns or "") or None, arguments.risk_free
+    if (
+        columns
+        and rate
+        and not (Path(rate).is_file() or any(rate in r.frame for r in factors))
+    ):
+        columns = list(dict.fromkeys([*columns, rate]))
+    readings = [*_asset_readings(arguments, columns), *factors]
+    readings = ending_alike(readings) if arguments.frequency else readings
+    assets, factors = readings[: -len(factors)], readings[-len(factors) :]
+    return _combined(assets, arguments, columns), _combined(factors, arguments)
+
+
+def _asset_readings(
+    arguments: argparse.Namespace, columns: list[str] | None
+) -> list[Reading]:
     if arguments.example:
-        return pick(_example(0, arguments), columns, "the example")
+        frame = pick(read_example()[0], columns, "the example")
+        return [Reading("the example", frame, False, [])]
     options = {name: getattr(arguments, name) for name in (*_UNITS, *_DIALECT, "table")}
     if arguments.command == "risk":
-        options["yearly_rate"] = arguments.yearly_rate
+        options["yearly_rate"] = arguments.yearly_rate and len(arguments.returns) == 1
     paths = arguments.returns
-    readings = [
+    return [
         _read(p, arguments, len(paths) > 1, columns=columns, **options) for p in paths
     ]
-    return _announced(combined(readings, arguments.frequency, columns))
 
 
-def read_factors(arguments: argparse.Namespace) -> pd.DataFrame:
-    if arguments.example:
-        return _example(1, arguments)
-    readings = [_read_factors(path, arguments) for path in arguments.factor_files]
-    return _announced(combined(readings, arguments.frequency))
+def _combined(
+    readings: list[Reading],
+    arguments: argparse.Namespace,
+    columns: list[str] | None = None,
+) -> pd.DataFrame:
+    frame = combined(readings, arguments.frequency, columns)
+    return frame if arguments.example else _announced(frame)
 
 
 def _read_factors(path: str, arguments: argparse.Namespace) -> Reading:
@@ -150,12 +176,16 @@ def _read(
         except ValueError as error:
             if "to take as a yearly rate" not in str(error):
                 raise
-    return read_one(path, checked_settings(**options), is_one_of_several)
-
-
-def _example(which: int, arguments: argparse.Namespace) -> pd.DataFrame:
-    reading = Reading("the example", read_example()[which], False, [])
-    return combined([reading], arguments.frequency)
+    reading = read_one(path, checked_settings(**options), is_one_of_several)
+    # An account that earns the risk-free rate does not fall.
+    if reading.has_prices and column in reading.frame:
+        balance = reading.frame[column].dropna()
+        if (balance < 0.98 * balance.shift()).any():
+            raise ValueError(
+                f"{path}: column {column!r} is a rate, not a price; pass --yearly-rate if "
+                "it is yearly and in percent, and otherwise give it in a file of its own"
+            )
+    return reading
 
 
 def _announced(frame: pd.DataFrame) -> pd.DataFrame:
@@ -163,7 +193,11 @@ def _announced(frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
-def in_range(frame: pd.DataFrame, arguments: argparse.Namespace) -> pd.DataFrame:
+def in_range(
+    frame: pd.DataFrame,
+    arguments: argparse.Namespace,
+    factors: pd.DataFrame | None = None,
+) -> pd.DataFrame:
     """The returns whose periods lie between --from and --to."""
     if arguments.first is None and arguments.last is None:
         return frame
@@ -175,6 +209,16 @@ def in_range(frame: pd.DataFrame, arguments: argparse.Namespace) -> pd.DataFrame
             "no whole period lies between --from and --to; the returns run from "
             f"{date_text(frame.index[0])} to {date_text(frame.index[-1])}"
         )
+    if factors is not None and factors.index.dtype == frame.index.dtype:
+        # The first common day may span earlier ones, on which the factors were closed.
+        start, is_common = int(np.argmax(chosen)), frame.index.isin(factors.index)
+        while (
+            is_common[:start].any()
+            and not is_common[start - 1]
+            and np.argmax(chosen) - start < 4
+        ):
+            start -= 1
+        chosen[start : np.argmax(chosen)] = daily_dates(frame.index) is not None
     return frame[chosen]
 
 

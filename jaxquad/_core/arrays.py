@@ -81,6 +81,7 @@ def is_foreign(value: object) -> bool:
         "LazyFrame",
         "Series",
         "Table",
+        "RecordBatch",
         "ChunkedArray",
     )
     return is_table and kind.__module__.startswith(("polars", "pyarrow"))

@@ -1,6 +1,7 @@
 """Tables of any library and either shape, as pandas tables of dates by columns."""
 
 import re
+import sys
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -14,13 +15,22 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+_VECTORS = "weights", "where"
+
+
 def as_tables(
     given: Mapping[str, SameKind], *, are_returns: bool = False
 ) -> list[SameKind]:
     """Arguments that share their rows. Those without an index follow the first with one."""
-    tables = {name: as_table(value, name) for name, value in given.items()}
-    if are_returns:
-        tables = {name: _unstacked(name, tables) for name in tables}
+    tables = {
+        n: as_table(value, n, are_returns and n != "weights")
+        for n, value in given.items()
+    }
+    for name in tables:
+        tables[name] = table = _unstacked(name, tables, are_returns)
+        # Without an index, a dated vector takes a frame.
+        if name in _VECTORS and table is not given[name] and table.shape[1:] == (1,):
+            tables[name] = table.iloc[:, 0]
     if all(tables[name] is given[name] for name in given):
         return list(tables.values())
     import pandas as pd
@@ -34,7 +44,8 @@ def as_tables(
     leader = next((name for name in labelled if name not in by_position), None)
     leader = leader or next(iter(labelled))
     for name in by_position:
-        if (dates := tables[leader].index).has_duplicates:
+        dates = tables[leader].index
+        if dates.has_duplicates and tables[leader] is not given[leader]:
             raise ValueError(
                 f"column {dates.name!r} of {leader} has the same date in several rows; "
                 "leave it out to match the rows by position"
@@ -48,7 +59,7 @@ def as_tables(
     return list(tables.values())
 
 
-def as_table(value: SameKind, name: str) -> SameKind:
+def as_table(value: SameKind, name: str, are_returns: bool = False) -> SameKind:
     """A frame in pandas, indexed by its column of dates, and wide if it was long."""
     if is_foreign(value):
         value = _in_pandas(value)
@@ -57,10 +68,12 @@ def as_table(value: SameKind, name: str) -> SameKind:
     # A set is quick for thousands of columns.
     if all(dtype.kind in "fb" for dtype in set(value.dtypes)):
         return value
-    dates = _date_column(value, name)
-    if dates is None:
+    dates = date_column(value, name, are_returns)
+    if dates is None and not (value.index.has_duplicates and _is_dated(value.index)):
         return value
-    frame = value.set_index(dates)
+    frame = value if dates is None else value.set_index(dates)
+    if dates is None and not any(dtype.kind == "O" for dtype in frame.dtypes):
+        return value
     names = [label for label, column in frame.items() if _names_assets(column)]
     if len(names) == 1 and frame.shape[1] == 2:
         return _spread(frame.set_index(names, append=True).iloc[:, 0], name)
@@ -89,14 +102,23 @@ def _in_pandas(value: object) -> "pd.Series | pd.DataFrame":
         stamps = pd.to_datetime(utc, utc=True).tz_convert(dtype.time_zone)
         return pd.Series(stamps, name=series.name)
 
+    if type(value).__name__ == "RecordBatch":
+        value = sys.modules["pyarrow"].table(value)
     table = nw.from_native(value, allow_series=True)  # type: ignore[call-overload]
     if isinstance(table, nw.Series):
         return column(table)
     table = table.lazy().collect()
-    return pd.DataFrame({each.name: column(each) for each in table.iter_columns()})
+    frame = pd.DataFrame({each.name: column(each) for each in table.iter_columns()})
+    # This is where pyarrow keeps an index of pandas that has no name.
+    levels = [name for name in table.columns if name.startswith("__index_level_")]
+    return (
+        frame.set_index(levels).rename_axis([None] * len(levels)) if levels else frame
+    )
 
 
-def _date_column(frame: "pd.DataFrame", name: str) -> SameKind:
+def date_column(
+    frame: "pd.DataFrame", name: str, are_returns: bool = False
+) -> SameKind:
     import pandas as pd
 
     from jaxquad._core.dates.spellings import DATE, DATE_HEADING
@@ -107,14 +129,16 @@ def _date_column(frame: "pd.DataFrame", name: str) -> SameKind:
         if column.dtype.kind in "fb" or column.isna().all():
             return False
         first = column.dropna().iloc[0]
-        if hasattr(first, "toordinal"):
-            return True
         text = str(first).strip()
-        # A year may well be a regressor, and other numbers an asset's code.
-        is_named = len(text) > 5 and bool(DATE_HEADING.fullmatch(str(label)))
-        return bool(DATE.fullmatch(text)) and (
-            is_named or not re.fullmatch(r"[\d.]+", text) or text.count(".") == 2
+        if not re.fullmatch(r"\d+(\.\d*)?", text):
+            return hasattr(first, "toordinal") or bool(DATE.fullmatch(text))
+        # A year or a count of seconds may well be a regressor, though not a return.
+        is_named, is_spelled = (
+            bool(DATE_HEADING.fullmatch(str(label))),
+            len(text) in (6, 8),
         )
+        is_likely = is_named + is_spelled + are_returns >= 2
+        return is_likely and _is_dated(pd.Index(column.dropna().unique(), name="date"))
 
     found = [label for label, column in frame.items() if holds_dates(label, column)]
     if len(found) > 1:
@@ -142,26 +166,43 @@ def _names_assets(column: "pd.Series") -> bool:
     )
 
 
-def _unstacked(name: str, tables: Mapping[str, SameKind]) -> SameKind:
-    """Returns indexed by date and asset, unless the other arguments have the same rows."""
+def _is_dated(index: "pd.Index") -> bool:
+    from jaxquad._core.dates.periods import as_dates
+    from jaxquad._core.dates.spellings import DayOrMonthError
+
+    try:
+        return as_dates("the index", index) is not None
+    except DayOrMonthError:
+        return True
+
+
+def _unstacked(
+    name: str, tables: Mapping[str, SameKind], are_returns: bool
+) -> SameKind:
+    """Values indexed by date and asset, unless the other arguments have the same rows."""
     table = tables[name]
     if not is_labelled(table) or table.index.nlevels != 2 or table.size != len(table):
         return table
-    for other in (t for n, t in tables.items() if n != name and n != "weights"):
-        if is_labelled(other):
-            if other.index.nlevels == 2 and other.index.isin(table.index).any():
-                return table
-        elif np.shape(other)[:1] == (len(table),):
+    others = [t for n, t in tables.items() if n != name and n not in _VECTORS]
+    for other in others:
+        if is_labelled(other) and other.index.nlevels == 2:
+            is_pooled = other.index.isin(table.index).any()
+        else:
+            has_dates = is_labelled(other) and _is_dated(other.index)
+            is_pooled = np.shape(other)[:1] == (len(table),) and not has_dates
+        if is_pooled:
             return table
-    from jaxquad._core.dates.periods import as_dates
+    return (
+        unstacked(table, name)
+        if are_returns or any(map(is_labelled, others))
+        else table
+    )
 
+
+def unstacked(table: SameKind, name: str) -> SameKind:
+    """One column with two levels of labels, spread by the level that holds no dates."""
     series = table if table.ndim == 1 else table.iloc[:, 0]
-    is_dated = [as_dates(name, level) is not None for level in series.index.levels]
-    if all(is_dated):  # Codes such as 2020 resemble years.
-        is_dated = [
-            level.inferred_type != "integer" or level[0] > 9999
-            for level in series.index.levels
-        ]
+    is_dated = list(map(_is_dated, series.index.levels))
     if sum(is_dated) != 1:
         return table
     return _spread(series if is_dated[0] else series.swaplevel(), name)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Shaped
 
 from jaxquad._core import arrays
-from jaxquad._core.frames import as_table
+from jaxquad._core.frames import as_table, unstacked
 from jaxquad._core.labels import aligned
 from jaxquad._core.types import Either, Labels, SameKind
 
@@ -125,7 +125,11 @@ class Layout:
         self, x: SameKind, name: str, size: int
     ) -> tuple[Float[Either, "rows factors"], Labels]:
         """New values of the factors, matched to the fitted ones by name."""
-        x = as_table(x, name)
+        x = as_table(x, name, are_returns=name == "factors")
+        if arrays.is_labelled(x) and x.index.nlevels == 2 and x.size == len(x):
+            names = (level.isin(self.factors) for level in x.index.levels)
+            is_long = self.factors is not None and any(each.any() for each in names)
+            x = unstacked(x, name) if is_long else x
         if arrays.is_labelled(x):
             if x.ndim == 1:
                 known = self.factors is not None and self.factors.isin(x.index).any()

@@ -57,9 +57,12 @@ def on_common_rows(
 
     closed = y.index[:0]
     if are_returns:
-        x, y, closed = _over_same_spans(x, y, names)
+        from jaxquad._core.dates import returns
+
+        returns.warn_of_a_shift(x, y, given[x_name].index, labels)
+        x, y, closed = returns.paired(x, y)
     if x.index.equals(y.index) and closed.empty:
-        is_matched = not y.index.equals(labels)
+        is_matched = y.index.dtype != labels.dtype or not y.index.equals(labels)
         rows = Rows(labels, y.index if is_matched else None)
         return x, y, aligned(weights, keys, "weights"), rows
 
@@ -90,41 +93,6 @@ def on_common_rows(
     rows = Rows(labels[shared], keys, skipped, unmatched)
     y = y if shared.all() else y[shared]
     return aligned(x, keys, x_name), y, aligned(weights, keys, "weights"), rows
-
-
-def _over_same_spans(
-    x: SameKind, y: SameKind, names: tuple[str, str]
-) -> tuple[SameKind, SameKind, "pd.Index"]:
-    """With the labels of the days that were compounded into later ones."""
-    import pandas as pd
-
-    from jaxquad._core.dates import periods, spans
-
-    days = [periods.daily_dates(table.index) for table in (x, y)]
-    if days[0] is None or days[1] is None:
-        return x, y, y.index[:0]
-    tables = {
-        name: (table.to_frame() if table.ndim == 1 else table).set_axis(index)
-        for name, table, index in zip(names, (x, y), days, strict=True)
-    }
-    if not spans.may_differ(tables):
-        return x, y, y.index[:0]
-    for name, table in tables.items():
-        tables[name] = pd.DataFrame(
-            arrays.as_numbers(table, name), table.index, table.columns
-        )
-        tables[name].attrs = table.attrs
-    compounded, closed = spans.over_same_spans(tables)
-    if closed.empty:
-        return x, y, y.index[:0]
-    labels = (
-        x.index[days[0].isin(closed)].append(y.index[days[1].isin(closed)]).unique()
-    )
-    return (
-        compounded[names[0]].set_axis(x.index),
-        compounded[names[1]].set_axis(y.index),
-        labels,
-    )
 
 
 def _span(index: "pd.Index") -> str:

@@ -119,6 +119,10 @@ def _scenarios(
     warn_of_units(values, axes[0], axes[1], "returns")
     positions = match_one(portfolio, axes[1], values.shape[1])
     held = (positions != 0)[None, :]
+    if axes[0] is not None and not in_jax:
+        from jaxquad._core.dates.returns import held_together
+
+        values = arrays.as_numbers(held_together(returns, held[0]), "returns")
     complete = ~(xp.isnan(values) & held).any(axis=1)
     weights = (
         np.ones(len(values)) if weights is None else arrays.as_array(weights, "weights")

@@ -54,7 +54,9 @@ class Assembler:
             panel = self._wide(rows, dates, positions, columns)
         if not dates.is_unique:
             panel = self._with_latest_quote(panel, prices)
-        return dataclasses.replace(panel, ends_early=dated.ends_early)
+        return dataclasses.replace(
+            panel, ends_early=dated.ends_early, is_mid_period=dated.is_mid_period
+        )
 
     def _successive_assets(
         self, positions: list[int], wanted: Sequence[str] | None, prices: bool | None

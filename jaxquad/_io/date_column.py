@@ -13,6 +13,7 @@ from jaxquad._core.dates.spellings import (
     DayOrMonthError,
     parse_dates,
 )
+from jaxquad._core.dates.zones import possible_days
 from jaxquad._core.warnings import DataWarning, warn
 from jaxquad._io.layout import Table
 
@@ -29,6 +30,7 @@ class DatedRows(NamedTuple):
     dates: Dates  # sorted; the last comes twice if a later quote follows its row
     columns: list[int]
     ends_early: bool
+    is_mid_period: bool  # whether a price on these dates is not that of a period's end
 
 
 def row_dates(
@@ -73,9 +75,12 @@ def row_dates(
         elif isinstance(dates, pd.DatetimeIndex) and _ends_in_the_same_week(dates):
             dates = dates[np.r_[: len(dates) - 1, -2]]
         ends_early = _ends_early(stamps.tz_localize(None), dates)
+    is_mid_period = isinstance(dates, pd.PeriodIndex) and _are_mid_month(parsed)
     is_split = len(positions) > 1
     name = "date" if is_split else table.header.names[table.date_column] or "date"
-    return DatedRows(places[codes], dates.rename(name), positions, ends_early)
+    return DatedRows(
+        places[codes], dates.rename(name), positions, ends_early, is_mid_period
+    )
 
 
 def _joined(table: Table, cells: pd.DataFrame) -> tuple[pd.Series, list[int]]:
@@ -104,6 +109,14 @@ def _ends_in_the_same_week(days: pd.DatetimeIndex) -> bool:
         return False
     weekday = days[-2].day_of_week % 6  # Sunday may start a week too.
     return weekday < 2 and steps[-1] < 7 - weekday
+
+
+def _are_mid_month(stamps: Dates) -> bool:
+    """Downloads name a whole month by its first day, but never by its first weekday."""
+    if isinstance(stamps, pd.PeriodIndex):
+        return False
+    days = possible_days(stamps.sort_values())[0].day.to_numpy()[:-1]
+    return bool(len(days) > 5 and np.median(days) < 24 and np.mean(days == 1) < 0.9)
 
 
 def _ends_early(stamps: pd.DatetimeIndex, dates: Dates) -> bool:

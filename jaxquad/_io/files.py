@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from jaxquad._core.warnings import DataWarning, warn
 from jaxquad._io import quotes, units
 from jaxquad._io.assembler import Assembler
 from jaxquad._io.cells import decimal_mark, read_cells
@@ -69,6 +70,12 @@ def read_file(
         return Reading(path, frame, False, notes, header.names, panel.ends_early)
     if columns is None and len(panel.names) <= quotes.MOST_QUOTES:
         quotes.refuse_volumes(panel.values, panel.names, panel.heading)
+    if panel.is_mid_period:
+        warn(
+            f"{path}: its prices are not dated at the ends of months, so its returns do "
+            "not span the calendar periods that name them; use daily or month-end prices",
+            DataWarning,
+        )
     notes.append("prices turned into simple returns")
     return Reading(
         path,

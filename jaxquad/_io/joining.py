@@ -34,6 +34,19 @@ def named_apart(readings: Sequence[Reading]) -> list[Reading]:
     return named
 
 
+def ending_alike(readings: Sequence[Reading]) -> list[Reading]:
+    """If some markets close at weekends, the others' periods must end on a weekday too."""
+    days = [daily_dates(reading.frame.index) for reading in readings]
+    if not any(each is not None and (each.day_of_week < 5).all() for each in days):
+        return list(readings)
+    return [
+        r
+        if each is None
+        else r._replace(frame=spans.without_weekends(r.frame, r.has_prices))
+        for r, each in zip(readings, days, strict=True)
+    ]
+
+
 def joined_prices(tables: Mapping[str, pd.DataFrame], notes: list[str]) -> pd.DataFrame:
     prices = _side_by_side(_matched(tables))
     return spans.on_one_calendar(prices, notes, has_several_markets=len(tables) > 1)

@@ -21,6 +21,7 @@ class Panel:
     marked_as_prices: bool
     heading: str = ""  # of the values, in a long table
     ends_early: bool = False
+    is_mid_period: bool = False
 
     def place(self, found: np.ndarray) -> tuple[str, str]:
         """Words for the first cell of a mask, and the option that makes it missing."""

@@ -146,6 +146,7 @@ def combined(
         )
     if len(readings) > 1:
         readings = joining.named_apart(readings)
+        readings = joining.ending_alike(readings) if frequency else readings
     returns, lines = {}, []
     for path, table, has_prices, notes, _, ends_early in readings:
         if frequency and ends_early:

@@ -47,16 +47,29 @@ def losses(data: Data) -> str:
         f"with no row in {x_name}": unmatched.only_in_y,
         f"with no row in {y_name}": unmatched.only_in_x,
         f"with {empty} missing in {x_name}": int(is_empty.any(axis=1).sum()),
+        f"empty in {y_name}": int(_gaps(data).sum()),
         "compounded into the next, as a market was closed": unmatched.compounded,
     }
     return "; ".join(f"{count:,} {why}" for why, count in reasons.items() if count)
+
+
+def _gaps(data: Data) -> np.ndarray:
+    """The rows without any response, between the first and the last that have one."""
+    if not isinstance(data.y, np.ndarray):
+        return np.zeros(len(data.y), bool)
+    empty = np.isnan(data.y[:, 0])
+    for block in data.blocks() if empty.any() else ():
+        empty[empty] = np.isnan(data.y[empty, block]).all(axis=1)
+    filled = np.logical_or.accumulate
+    return empty & filled(~empty) & filled(~empty[::-1])[::-1]
 
 
 def warn_of_losses(data: Data) -> None:
     """Factors often go back further than the responses, which loses nothing."""
     if data.rows is None or not isinstance(data.x, np.ndarray):
         return
-    unmatched, empty = data.unmatched, int(np.isnan(data.x).any(axis=1).sum())
+    unmatched = data.unmatched
+    empty = int((np.isnan(data.x).any(axis=1) | _gaps(data)).sum())
     absent = unmatched.only_in_y + unmatched.within_y
     lost, total = absent + empty, absent + len(data.y)
     if _MANY <= lost < total and lost >= _MANY_SHARE * total:

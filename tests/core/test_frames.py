@@ -90,15 +90,31 @@ def test_long_frames(convert, model):
         fitted(convert(pd.concat([long, long[:1]])), FACTORS)
 
 
+def test_long_values_and_dated_weights_in_other_calls(convert, model):
+    weights = pd.Series(np.linspace(1, 3, 60), RETURNS.index, name="w")
+    expected = jq.regress(Q, FACTORS, RETURNS, weights=weights).coef
+    found = jq.regress(Q, FACTORS, RETURNS.stack(), weights=convert(weights[::-1])).coef
+    np.testing.assert_array_equal(found, expected)
+    np.testing.assert_array_equal(
+        model.predict(FACTORS.stack()), model.predict(FACTORS)
+    )
+
+
+def test_an_estimator_refuses_a_column_of_dates(convert):
+    with pytest.raises(ValueError, match="'date' of X holds dates"):
+        jq.sklearn.QuadrangleRegressor().fit(convert(FACTORS), RETURNS["A"])
+
+
 def test_a_pooled_panel_stays_one_regression():
     index = pd.MultiIndex.from_product([DAYS, ["A", "B"]])
     assert fitted(*pair(index)) == (1.5, 120)
 
 
-def test_a_year_stays_a_regressor():
-    x = pd.DataFrame({"year": np.arange(1990, 2020)})
-    fit = jq.regress(jq.Mean(), x, 2.0 * x["year"] + np.cos(np.arange(30)) / 1e6)
-    assert fit.coef["year"] == pytest.approx(2)
+@pytest.mark.parametrize(("name", "first"), [("year", 1990), ("time", 1_700_000_000)])
+def test_a_count_of_time_stays_a_regressor(name, first):
+    x = pd.DataFrame({name: first + np.arange(30)})
+    fit = jq.regress(jq.Mean(), x, 2.0 * np.arange(30) + np.cos(np.arange(30)) / 1e6)
+    assert fit.coef[name] == pytest.approx(2)
 
 
 def test_categories_fitted_as_numbers_are_a_warning():

@@ -76,7 +76,7 @@ def test_weeks_match_however_they_are_dated(weeks):
     [
         (FRIDAYS - 2 * DAY, "dated Wednesday but factors has weeks dated Friday"),
         (pd.DatetimeIndex(list(FRIDAYS - 5 * DAY)), "dated Sunday"),
-        (FRIDAYS.to_period("W-MON"), "dated Monday"),
+        (FRIDAYS.to_period("W-MON"), "ending Monday"),
         (pd.date_range(FRIDAYS[0], periods=60, freq="14D"), "14-day dates"),
     ],
 )
@@ -84,6 +84,46 @@ def test_weeks_that_need_not_agree_are_refused(other, message):
     returns, factors = pair(FRIDAYS)
     with pytest.raises(ValueError, match=message):
         fitted(returns.set_axis(other), factors)
+
+
+def test_stamps_a_day_off_the_other_week_are_refused_until_converted():
+    returns, factors = pair()
+    for zone, shown_in in ("Pacific/Auckland", "UTC"), ("Asia/Tokyo", "Europe/Berlin"):
+        moved = returns.tz_localize(zone).tz_convert(shown_in)
+        with pytest.raises(ValueError, match="a day off that of factors"):
+            fitted(moved, factors)
+        assert fitted(moved.tz_convert(zone), factors) == (1.5, 60)
+    with pytest.warns(jq.DataWarning, match="Sundays where factors has Fridays"):
+        fitted(returns.set_axis(DAYS - DAY), factors)
+
+
+def test_evening_closes_stay_on_their_day():
+    returns, factors = pair(DAYS - DAY)  # Sunday to Thursday
+    assert fitted(returns.shift(freq="19h"), factors) == (1.5, 60)
+    returns, factors = pair()
+    assert fitted(
+        returns.shift(freq="20h").tz_localize("America/New_York"), factors
+    ) == (1.5, 60)
+
+
+def test_weeks_that_end_on_monday_are_a_warning():
+    prices = price_path(pd.bdate_range("2020-01-01", periods=500))
+    weekly = (prices.resample(rule).last().pct_change() for rule in ("W-MON", "W-FRI"))
+    with pytest.warns(jq.DataWarning, match="the period before or after"):
+        fitted(*weekly)
+
+
+def test_one_asset_on_weekdays_changes_no_other():
+    prices = price_path(pd.date_range("2024-05-03", periods=85))
+    coin, stock = (
+        p.pct_change()[1:] for p in (prices, prices[prices.index.day_of_week < 5])
+    )
+    returns = pd.DataFrame({"coin": coin, "stock": stock})
+    model = jq.fit_factor_model(jq.Mean(), returns, coin)
+    np.testing.assert_allclose(model.loadings, [[1], [1]])
+    assert model.n_obs.tolist() == [84, 48]
+    hedged = jq.contributions(jq.Range(), returns, {"coin": 1, "stock": -0.5})
+    assert hedged["coin"] == pytest.approx(-2 * hedged["stock"])
 
 
 def test_bars_of_different_lengths_are_refused():
@@ -104,6 +144,10 @@ def test_row_numbers_are_not_dates():
     returns, factors = pair(pd.RangeIndex(2100))
     assert fitted(returns[1900:2050], factors[1800:]) == (1.5, 150)
     assert fitted(returns[1900:2050], factors) == (1.5, 150)
+    rolling = rolled(
+        returns[1900:2050].drop(2040), factors[1900:2050].drop(2040), window=50
+    )
+    assert (len(rolling.loadings), rolling.loadings.index[-1]) == (100, (2049, "A"))
 
 
 @pytest.mark.parametrize("form", ["%m/%d/%Y", "%d %b %Y", "%Y%m%d"])

@@ -112,6 +112,29 @@ LONG = "date,id,x,y / 2020-01,7,0.1,0.2 / 2020-01,007,0.01,0.02 / 2020-02,7,0,0.
             for heading in ("Currency", "Papier")
         ),
         ("d,Close,Status / 2020-01,8,final / 2020-02,10,draft", {}, {"Close": [0.25]}),
+        (
+            "Coin,d,Close / A,2020-01,$8 / A,2020-02,$10 / B,2020-03,$9",
+            {},
+            {"A": [0.25, nan], "B": [nan, nan]},
+        ),
+        ("d,Return,Code / 2020-01,0.1,P / 2020-02,0.2,E", {}, {"Return": [0.1, 0.2]}),
+        ("d,Close,Volume,Adj / 2020-01,9,1,4 / 2020-02,5,1,5", {}, {"Adj": [0.25]}),
+        (
+            "d,Size,Price,Volume,B / 2020-01,0,-0.1,0,0",
+            {},
+            {"Size": [0], "Price": [-0.1], "Volume": [0], "B": [0]},
+        ),
+        (
+            "d,A / 2019,12 / 2020,-44 / 2021,3",
+            {"percent": True},
+            {"A": [0.12, -0.44, 0.03]},
+        ),
+        (
+            "d,Market,Junk,Decile / 2020,0.1,0,0",
+            {},
+            {"Market": [0.1], "Junk": [0], "Decile": [0]},
+        ),
+        ('"A" "B" / "2020-01-02" NA 0', {}, {"A": [nan], "B": [0]}),
         (TWO_TABLES, {"table": "gross"}, {"A": [0.2]}),
         (TWO_TABLES, {"table": "1"}, {"A": [0.1]}),
         (LONG, {"columns": ["y"]}, {"7": [0.2, 0.03], "007": [0.02, nan]}),
@@ -178,6 +201,8 @@ def test_dates(read, labels, options, expected):
         ("x,y / 0.1,0.2", {}, "no rows with a date"),
         ("2020-01,0.1 / 2020-02,0.2", {}, "line 1: there is no header"),
         ("d,A / 2020-01,0.1 /  / 2020-02,oops", {}, "'A', line 4: 'oops' is text"),
+        ("d,A / 2020-01,0.1 / 2020-02,-98", {"percent": False}, "has -98.*--missing"),
+        ("d,TB3MS / 2020-01,0.05 / 2020-02,0.02", {}, "interest rate.*yearly_rate="),
         ("year,Jan,Feb,Mar,Apr / 2020,0.1,0,0,0", {}, "grid of years by months"),
         ("Firm profitability / Sum[ME * OP] / ,A / 202001,0.1", {}, "not hold returns"),
         (

@@ -84,6 +84,14 @@ def test_the_latest_quote_makes_no_extra_period(read, rule, last):
         np.testing.assert_allclose(read(table, prices=True), prices.pct_change()[1:])
 
 
+def test_monthly_closes_that_span_no_calendar_month(read):
+    closes = PRICES.groupby(PRICES.index.to_period("M"))
+    found = read(closes.tail(1), prices=True, frequency="monthly")
+    assert str(found.index[-1]) == "2022-01"
+    with pytest.warns(UserWarning, match="not dated at the ends of months"):
+        read(closes.head(1), prices=True)
+
+
 def test_a_daily_rate_accrues_by_the_day(read):
     rate = pd.Series(3.65, PRICES.index, name="DTB3").mask(PRICES.index == "2019-05-15")
     found = read(rate, yearly_rate=True)

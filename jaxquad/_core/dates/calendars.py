@@ -10,7 +10,7 @@ from jaxquad._core.dates.spellings import Dates
 HOLIDAYS = "holidays"
 # A longer absence is taken for missing data.
 LONGEST_CLOSURE_DAYS = 7
-_LONGEST_FESTIVAL_DAYS = 14
+_LONGEST_FESTIVAL_DAYS = 11  # such as the Chinese New Year
 _FRIDAY, _SUNDAY = 4, 6
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxquad._core.dates import zones
 from jaxquad._core.dates.spellings import (
     DATE,
+    DATE_HEADING,
     Dates,
     DayOrMonthError,
     NotADateError,
@@ -45,6 +46,10 @@ def as_dates(name: str, index: pd.Index, dayfirst: bool | None = None) -> Dates 
         return None
     first = str(index.dropna()[0]).strip()
     if not DATE.fullmatch(first) or _ROW_NUMBER.fullmatch(first):
+        return None
+    # Row numbers and codes may also resemble years, or counts of seconds.
+    is_bare = index.inferred_type == "integer" and len(first) not in (6, 8)
+    if is_bare and not DATE_HEADING.fullmatch(str(index.name)):
         return None
     codes, distinct = pd.factorize(index)
     labels = [str(label).strip() for label in distinct.tolist()]
@@ -90,6 +95,8 @@ def comparable(indexes: Mapping[str, pd.Index]) -> dict[str, pd.Index]:
     if frequency.startswith("intraday"):
         return {**indexes, **zones.as_instants(stamps)}
     _refuse_doubtful_days(stamps, dated)
+    if frequency == "daily":
+        settled |= zones.on_like_weekdays(stamps, {n: settled[n] for n in stamps})
     if frequency == "weekly":
         _require_same_weeks(settled, dated)
         settled = {name: in_weeks(dates) for name, dates in settled.items()}
@@ -217,7 +224,12 @@ def _dated(indexes: Mapping[str, pd.Index]) -> dict[str, Dates]:
     if kinds == {"integer"} and all(map(first.equals, others)):
         return {}  # Years may label the rows of a panel, many times each.
     try:
-        found = {name: as_dates(name, index) for name, index in indexes.items()}
+        # Beside labels of another type, integers can only be meant as dates.
+        named = {
+            n: i if is_spelled else i.set_names(["date"] * i.nlevels)
+            for n, i in indexes.items()
+        }
+        found = {name: as_dates(name, index) for name, index in named.items()}
     except DayOrMonthError:
         if is_spelled:
             return {}  # The same text is the same day, either way round.
@@ -281,12 +293,15 @@ def _require_same_weeks(
     (first, end), *others = ends.items()
     for name, other in others:
         if other != end and not days[first] == days[name] != 0:
-            a, b = (calendar.day_name[days[each]] for each in (first, name))
+            a, b = (
+                ("ending " if isinstance(settled[each], pd.PeriodIndex) else "dated ")
+                + calendar.day_name[days[each]]
+                for each in (first, name)
+            )
             raise ValueError(
-                f"{first} has weeks dated {a} but {name} has weeks dated {b}, which "
+                f"{first} has weeks {a} but {name} has weeks {b}, which "
                 "need not span the same days; if they do, date both by the same day, "
-                "and if not, compound daily data with frequency='weekly' "
-                "(--frequency weekly)"
+                "and if not, get daily data for both"
             )
 
 

@@ -72,42 +72,69 @@ def may_differ(tables: Mapping[str, pd.DataFrame]) -> bool:
 
 
 def over_same_spans(
-    tables: Mapping[str, pd.DataFrame],
+    tables: Mapping[str, pd.DataFrame], apart: str | None = None
 ) -> tuple[dict[str, pd.DataFrame], pd.DatetimeIndex]:
     """Daily returns, compounded across the days on which any market is closed.
 
     The tables keep their rows. The closed days, which no longer count, come second.
+    The columns of the table `apart` do not affect each other: where only some are
+    closed, those lose the return that spans the closure.
     """
     days = _days(tables)
     if not may_differ(tables):
         return dict(tables), days[:0]
 
-    # With every weekend, so that a return that is absent from one is missed.
-    every = pd.date_range(days.min() - pd.Timedelta(days=2), days.max(), unit=days.unit)
-    grid = every[every.isin(days) | (every.day_of_week >= 5)]
-    values, closed = {}, np.zeros(len(grid), bool)
+    # With every day of a market that never closes, so that an absent return is missed.
+    every = pd.date_range(days.min() - pd.Timedelta(days=4), days.max(), unit=days.unit)
+    is_kept = every.isin(days) | (every.day_of_week >= 5)
+    if (days.day_of_week >= 5).any():
+        is_kept |= every.isin([day for t in tables.values() for day in _holidays(t)])
+    grid, values, idle = every[is_kept], {}, {}
+    closed = np.zeros(len(grid), bool)
     for name, table in tables.items():
         full = table.reindex(grid).astype(float)
         shut = calendars.weekends(full) | grid.isin(_holidays(table))[:, None]
         present = full.notna().to_numpy()
         # A first return spans the closed days before it.
         live = calendars.is_live(present | (shut & _precedes(present, shut)))
-        closed |= (shut & live).any(axis=1)
-        values[name] = np.where(shut & live & ~present, 0, full)
+        closed |= (shut & live).any(axis=1) & ~(
+            (live & ~shut).any(axis=1) & (name == apart)
+        )
+        values[name], idle[name] = full.to_numpy(), shut & live & ~present
 
     ends = np.flatnonzero(~closed)
-    starts = np.r_[0, ends[:-1] + 1]
     result = {}
     for name, table in tables.items():
-        returns = values[name]
-        spanned = np.multiply.reduceat(1 + returns[: ends[-1] + 1], starts) - 1
-        # One day's return keeps its every digit.
-        moved = np.add.reduceat(returns[: ends[-1] + 1] != 0, starts, dtype=int)
-        is_changed = moved > (returns[ends] != 0)
-        returns[ends] = np.where(is_changed, spanned, returns[ends])
+        returns = _compounded(
+            np.where(idle[name] & closed[:, None], 0, values[name]), ends
+        )
+        returns[ends[1:]] = np.where(idle[name][ends[:-1]], np.nan, returns[ends[1:]])
         rows = grid.get_indexer(table.index)
         result[name] = pd.DataFrame(returns[rows], table.index, table.columns)
     return result, days[days.isin(grid[closed])]
+
+
+def _compounded(returns: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """In place, each of the rows `ends` with those since the one before it."""
+    starts, used = np.r_[0, ends[:-1] + 1], returns[: ends[-1] + 1]
+    spanned = np.multiply.reduceat(1 + used, starts) - 1
+    # One day's return keeps its every digit, and a dummy is no return.
+    moves = np.add.reduceat(used != 0, starts, dtype=int)
+    is_dummy = (np.isin(used, (0, 1)) | np.isnan(used)).all(axis=0) & (used == 1).any(
+        axis=0
+    )
+    is_changed = (moves > (returns[ends] != 0)) & ~is_dummy
+    returns[ends] = np.where(is_changed, spanned, returns[ends])
+    return returns
+
+
+def without_weekends(table: pd.DataFrame, has_prices: bool) -> pd.DataFrame:
+    """Daily prices or returns, as a market that is open on weekdays would have them."""
+    is_open = pd.DatetimeIndex(table.index).day_of_week < 5
+    if has_prices or is_open.all():
+        return table[is_open]
+    weekdays = pd.DataFrame(0.0, table.index[is_open], [0])
+    return over_same_spans({"own": table, "weekdays": weekdays})[0]["own"][is_open]
 
 
 def _days(tables: Mapping[str, pd.DataFrame]) -> pd.DatetimeIndex:

@@ -1,6 +1,7 @@
 """The day that a time stamp stands for, in whichever zone it is written."""
 
 from collections.abc import Mapping
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
@@ -18,11 +19,12 @@ def possible_days(stamps: pd.DatetimeIndex) -> list[pd.DatetimeIndex]:
     same = wall.normalize()
     if wall.is_normalized:
         return [same]
-    if stamps.tz is not None and stamps.tz_convert(None).is_normalized:
-        return [stamps.tz_convert(None)]
+    if stamps.tz is not None and (utc := stamps.tz_convert(None)).is_normalized:
+        is_evening_close = (same.day_of_week < 5).all() and (utc.day_of_week >= 5).any()
+        return [same if is_evening_close else utc]
     hours = np.unique((wall - same) / pd.Timedelta(hours=1))
     is_utc = str(stamps.tz) == "UTC"
-    if is_utc and hours.tolist() == [0, 23]:  # London's midnights
+    if hours.tolist() == [0, 23]:  # London's midnights
         return [wall.ceil("D")]
     # Zones differ by half hours, and daylight saving time by one.
     if np.ptp(hours) > 1 or (hours % 0.5).any():
@@ -34,13 +36,44 @@ def possible_days(stamps: pd.DatetimeIndex) -> list[pd.DatetimeIndex]:
     else:
         return [same]
 
-    in_doubt = [same, other] if is_utc else [same]
+    may_be_utc = is_utc or (stamps.tz is None and hours[0] >= 22)
+    in_doubt = [same, other] if may_be_utc else [same]
     if pd.Series(same.sort_values()).diff().median() >= 26 * _DAY:
         if (other.day == 1).all():
             return in_doubt
         return [other] if (other.day <= 4).all() else [same]
     on_weekdays = [days for days in (same, other) if (days.day_of_week < 5).all()]
     return on_weekdays if len(on_weekdays) == 1 else in_doubt
+
+
+def on_like_weekdays(
+    stamps: Mapping[str, pd.DatetimeIndex], days: Mapping[str, pd.Index]
+) -> dict[str, pd.DatetimeIndex]:
+    """The `days` that the stamps were given, checked against those of the other tables.
+
+    Sunday to Thursday is a week in Riyadh, and one of Tokyo's midnights seen from the west.
+    """
+    given = {name: pd.DatetimeIndex(each) for name, each in days.items()}
+    for name, other in permutations(given, 2):
+        wall = stamps[name].tz_localize(None)
+        same, theirs = wall.normalize(), _weekdays(given[other])
+        if wall.is_normalized or len(theirs) != 5 or _weekdays(given[name]) == theirs:
+            continue
+        if _weekdays(same) == theirs:
+            given[name] = same
+        elif (wall.minute % 30 == 0).all() and theirs in map(
+            _weekdays, (same + _DAY, same - _DAY)
+        ):
+            raise ValueError(
+                f"{name} is stamped {stamps[name][0]}, and its week is a day off that of "
+                f"{other}; if a time zone moved it, convert it to its market's zone, as "
+                "tz_convert('Asia/Tokyo') does, and otherwise drop the times with normalize()"
+            )
+    return given
+
+
+def _weekdays(days: pd.DatetimeIndex) -> set[int]:
+    return set(days.day_of_week.unique().tolist())
 
 
 def in_one_zone(stamps: Mapping[str, pd.DatetimeIndex]) -> dict[str, pd.DatetimeIndex]:

@@ -55,7 +55,7 @@ def plan(
 def _most_holidays(absent: np.ndarray, window: int) -> int:
     """Two markets' calendars always differ by a few days, which should void no window."""
     run = np.cumsum(~absent)
-    is_holiday = absent & (np.bincount(run, absent)[run] <= 5)
+    is_holiday = absent & (np.bincount(run, absent)[run] <= 7)
     return min(int(np.convolve(is_holiday, np.ones(window)).max()), window // 5)
 
 
