@@ -121,7 +121,7 @@ class Regression(NamedTuple):
             size = size.with_designs(columns + term_count(structure))
             if solvers[-1].method >= Method.CUTTING_PLANES:
                 # It also evaluates the loss on every plane at once.
-                size = size._replace(room=size.room // (Bundle.capacity(columns) // 2))
+                size = size.with_designs(2 * Bundle.capacity(columns))
         small = Size(size.rows, 0, True) if size.is_small else None
         cascade = Cascade(solvers, task.tol, task.max_steps, small, rounds)
         derived = structure, task.is_in_range(), cascade

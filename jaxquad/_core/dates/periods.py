@@ -59,7 +59,7 @@ def as_dates(name: str, index: pd.Index, dayfirst: bool | None = None) -> Dates 
         # Row numbers, and labels such as the season "2019-20", only resemble dates.
         if not re.search(r"\D\w+\D", first):
             return None
-        raise ValueError(f"{name}, {error}") from None
+        raise NotADateError(f"{name}, {error}") from None
     except DayOrMonthError as error:
         raise DayOrMonthError(
             f"in {name}, {error}; convert the dates with pandas.to_datetime(..., "
@@ -230,9 +230,9 @@ def _dated(indexes: Mapping[str, pd.Index]) -> dict[str, Dates]:
             for n, i in indexes.items()
         }
         found = {name: as_dates(name, index) for name, index in named.items()}
-    except DayOrMonthError:
+    except (DayOrMonthError, NotADateError):
         if is_spelled:
-            return {}  # The same text is the same day, either way round.
+            return {}  # The same text is the same row, whatever it means.
         raise
     dated = {name: dates for name, dates in found.items() if dates is not None}
     if is_spelled and len(dated) < len(found):
@@ -273,8 +273,7 @@ def _refuse_doubtful_days(
         if len(alike) < len(dated) and is_in_doubt(own):
             raise ValueError(
                 f"{name} is stamped {own[0]}, which may be a close on that day or the "
-                "next midnight in another time zone; convert it to its market's zone, "
-                "as tz_convert('Europe/Berlin') does"
+                f"next midnight in another time zone; {zones.remedy(own)}"
             )
 
 

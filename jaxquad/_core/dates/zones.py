@@ -66,10 +66,18 @@ def on_like_weekdays(
         ):
             raise ValueError(
                 f"{name} is stamped {stamps[name][0]}, and its week is a day off that of "
-                f"{other}; if a time zone moved it, convert it to its market's zone, as "
-                "tz_convert('Asia/Tokyo') does, and otherwise drop the times with normalize()"
+                f"{other}; {remedy(stamps[name])}"
             )
     return given
+
+
+def remedy(stamps: pd.DatetimeIndex) -> str:
+    localise = "tz_localize('UTC')." * (stamps.tz is None)
+    return (
+        "if a time zone moved the index, convert it to its market's zone, as "
+        f"{localise}tz_convert('Europe/Berlin') does, and otherwise drop the times with "
+        "normalize()"
+    )
 
 
 def _weekdays(days: pd.DatetimeIndex) -> set[int]:
