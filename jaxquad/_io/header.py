@@ -4,6 +4,8 @@ import re
 from dataclasses import dataclass
 from itertools import pairwise
 
+import numpy as np
+
 from jaxquad._core.dates.spellings import DATE_HEADING
 from jaxquad._io.numbers import is_fraction, is_number
 
@@ -147,39 +149,44 @@ def _quotes_by_ticker(
 ) -> tuple[Row, list[str]] | None:
     """A row of quotes such as Close beside a row of tickers, as yfinance writes them."""
 
-    def unmerged(row: Row) -> list[str]:
-        cells = ["" if p == date_column else row.cell(p) for p in range(width)]
-        for position in range(1, width):
-            cells[position] = cells[position] or cells[position - 1]
-        return cells
-
     def are_quotes(cells: list[str]) -> bool:
-        fields = [quote_field(cell) for cell in set(cells) - {""}]
-        return 2 * sum(bool(field) and not asset for asset, field in fields) > len(
-            fields
-        )
+        plain = [
+            bool(field) and not asset for asset, field in map(quote_field, set(cells))
+        ]
+        return 2 * sum(plain) > len(plain)
 
     for upper, lower in pairwise(rows):
+        used = [
+            p
+            for p in range(width)
+            if p != date_column and upper.cell(p) + lower.cell(p)
+        ]
         for fields, tickers in (upper, lower), (lower, upper):
-            names, assets = unmerged(fields), unmerged(tickers)
-            # A row that heads the dates and repeats nothing is a whole header.
-            is_whole = len(set(names)) == width and DATE_HEADING.fullmatch(
-                fields.cell(date_column)
+            names, assets = _unmerged(fields, used), _unmerged(tickers, used)
+            repeats = len(set(names)) < len(used)
+            # Otherwise the quotes are a whole header, and the other row is a remark.
+            is_level = not DATE_HEADING.fullmatch(fields.cell(date_column)) and (
+                tickers.cell(date_column).lower() in ("", "ticker", "symbols")
             )
-            is_distinct = len(set(zip(names, assets, strict=True))) == width
-            is_ticker = tickers.cell(date_column).lower() in ("ticker", "symbols")
-            has_level = (
-                len(set(names)) < width or is_ticker or not tickers.cell(date_column)
-            )
+            is_distinct = len(set(zip(names, assets, strict=True))) == len(used)
             if (
                 are_quotes(names)
                 and not are_quotes(assets)
                 and is_distinct
-                and has_level
-                and not is_whole
+                and (repeats or is_level)
             ):
-                return Row(fields.line, names), assets
+                both = np.full((2, width), "", object)
+                both[:, used] = names, assets
+                return Row(fields.line, list(both[0])), list(both[1])
     return None
+
+
+def _unmerged(row: Row, positions: list[int]) -> list[str]:
+    """A merged cell holds its text only in its first column."""
+    cells = [row.cell(position) for position in positions]
+    for place in range(1, len(cells)):
+        cells[place] = cells[place] or cells[place - 1]
+    return cells
 
 
 def _lacks_row_names(names: list[str], first: Row, date_column: int) -> bool:
