@@ -110,6 +110,8 @@ def test_advice_on_one_file_does_not_spoil_the_other(fit):
     assert "(--percent)" in fit("a f", a=100 * returns, f=factors)
     assert "--no-factor-percent if" in fit("a f --percent")
     assert fit("a f --percent --no-factor-percent").loc["A", "F"] == pytest.approx(1.5)
+    flags = "--basis-points --no-factor-percent"
+    assert fit(f"b f {flags}", b=1e4 * returns).loc["A", "F"] == pytest.approx(1.5)
     assert fit("a f --percent", f=100 * factors).loc["A", "F"] == pytest.approx(1.5)
 
 

@@ -1,20 +1,16 @@
 """`jaxquad fit`."""
 
 import argparse
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxquad._cli import tables, values
-from jaxquad._core.dates import comparable
-from jaxquad._core.dates.compounding import accrued
-from jaxquad._core.dates.periods import daily_dates, date_text, dates_of
-from jaxquad._core.dates.spans import over_same_spans
+from jaxquad._cli import values
+from jaxquad._cli.excess import excess_returns_and_factors
+from jaxquad._cli.outputs import check_outputs
 from jaxquad._core.labels import listing
 from jaxquad._core.summary import Summary
-from jaxquad._core.warnings import DataWarning, warn
 from jaxquad._factor import report
 from jaxquad._factor.fit import fit_factor_model
 from jaxquad._factor.rolling import RollingFactorModel, fit_rolling
@@ -25,7 +21,7 @@ from jaxquad._report.regression import facts
 
 
 def run(arguments: argparse.Namespace) -> None:
-    tables.check_outputs(arguments)
+    check_outputs(arguments)
     q: Quadrangle | list[Quadrangle] = (
         values.quadrangle(arguments.quadrangle)
         if arguments.levels is None
@@ -37,7 +33,7 @@ def run(arguments: argparse.Namespace) -> None:
         from jaxquad import plot  # Now, so that a missing extra wastes no fit.
 
         plot._format_of(arguments.plot)
-    returns, factors = _read(arguments)
+    returns, factors = excess_returns_and_factors(arguments)
     model: Any = (fit_rolling if windows else fit_factor_model)(
         q,
         returns,
@@ -106,69 +102,6 @@ def _with_errors(table: pd.DataFrame, inference: Inference) -> pd.DataFrame:
             f"rename the factor {listing(clashes)}: the table has such a column"
         )
     return table.assign(**dict(zip(names, np.asarray(inference.bse).T, strict=True)))
-
-
-def _read(arguments: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The returns in the chosen dates, less any risk-free rate, and the chosen factors."""
-    if arguments.yearly_rate and arguments.risk_free is None:
-        raise ValueError(
-            "--yearly-rate needs --risk-free, with the rate's file or column"
-        )
-    returns, available = tables.read_assets_and_factors(arguments)
-    source = listing(arguments.factor_files) or "the example"
-    risk_free = arguments.risk_free or ("RF" if arguments.example else None)
-    is_elsewhere = risk_free is not None and risk_free not in available
-    is_file = is_elsewhere and Path(str(risk_free)).is_file()
-    chosen = [name for name in available.columns if name != risk_free]
-    if arguments.factors is not None:
-        chosen = values.names(arguments.factors)
-    factors = tables.pick(available, chosen, source)
-    tables.require_like_units(returns, factors, arguments)
-    returns = tables.in_range(returns, arguments, factors)
-    if risk_free is None:
-        return returns, factors
-
-    if not is_file:
-        holder = returns if is_elsewhere and risk_free in returns else available
-        rate = tables.pick(holder, [risk_free], source)[risk_free]
-        returns = returns.drop(columns=risk_free, errors="ignore")
-    elif arguments.yearly_rate:
-        interest = accrued(tables.read_rate(arguments), dates_of(returns))
-        rate = pd.Series(interest, returns.index)
-    else:
-        rate = tables.read_rate(arguments)
-    return _in_excess(returns, rate, factors), factors
-
-
-def _in_excess(
-    returns: pd.DataFrame, rate: pd.Series, factors: pd.DataFrame
-) -> pd.DataFrame:
-    """The rate is compounded to the returns' spans. A weekend's is part of Monday's."""
-    own, others = comparable(
-        {"returns": returns.index, "factors": factors.index}
-    ).values()
-    is_fitted = own.isin(others)
-    own, theirs = comparable(
-        {"returns": returns.index, "the rate": rate.index}
-    ).values()
-    rate = rate.set_axis(theirs)
-    if daily_dates(own) is not None and daily_dates(theirs) is not None:
-        both = {"returns": returns.set_axis(own), "rate": rate.to_frame()}
-        compounded, closed = over_same_spans(both)
-        rate = compounded["rate"].iloc[:, 0].reindex(own).mask(own.isin(closed), 0)
-    interest = rate.reindex(own).to_numpy()
-    lacking = np.isnan(interest) & is_fitted
-    if lacking.any():
-        message = (
-            f"the risk-free rate is missing on {lacking.sum():,} of {is_fitted.sum():,} "
-            f"dates, such as {date_text(returns.index[lacking][0])}"
-        )
-        if lacking.sum() == is_fitted.sum():
-            raise ValueError(f"{message}; give a rate for the dates of the returns")
-        warn(f"{message}, so they are left out", DataWarning)
-    excess = returns.sub(interest, axis=0)
-    excess.attrs = returns.attrs
-    return excess
 
 
 def _latest(model: RollingFactorModel, table: pd.DataFrame) -> Summary:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxquad._cli import tables, values
+from jaxquad._cli.outputs import check_outputs
 from jaxquad._core.ages import ages_of, decaying
 from jaxquad._core.dates.returns import held_together
 from jaxquad._core.labels import listing
@@ -18,7 +19,7 @@ from jaxquad._quadrangles.base import Quadrangle
 
 
 def run(arguments: argparse.Namespace) -> None:
-    tables.check_outputs(arguments)
+    check_outputs(arguments)
     q = values.quadrangle(arguments.quadrangle)
     returns, weights = tables.in_range(tables.read_assets(arguments), arguments), None
     if arguments.half_life is not None:

@@ -1,4 +1,4 @@
-"""The files that a command reads and writes."""
+"""The tables that a command reads."""
 
 import argparse
 import re
@@ -19,7 +19,6 @@ from jaxquad._io.example import read_example
 from jaxquad._io.files import Reading
 from jaxquad._io.joining import ending_alike
 from jaxquad._io.reader import checked_settings, combined, read_one
-from jaxquad._io.writer import format_of
 
 _UNITS = ("prices", "percent", "basis_points")
 _DIALECT = ("dayfirst", "decimal")
@@ -86,6 +85,8 @@ def _read_factors(path: str, arguments: argparse.Namespace) -> Reading:
     inherited = {name: getattr(arguments, name) for name in (*_UNITS, *_DIALECT)}
     if any(own.get(name) for name in _UNITS):
         inherited |= dict.fromkeys(_UNITS)
+    if "percent" in own:
+        inherited["basis_points"] = False
     without_units = {name: inherited[name] for name in _DIALECT}
     errors = []
     for options in inherited, without_units, {}:
@@ -108,8 +109,12 @@ def _read_chosen(
 ) -> Reading:
     try:
         return _read(path, arguments, False, **options)
-    except ValueError:
-        if arguments.factors is None:
+    except ValueError as error:
+        # The size of some columns speaks for all.
+        if (
+            arguments.factors is None
+            or "(--percent)" in str(error).partition("prices")[0]
+        ):
             raise
     # A column that is not wanted need not be readable.
     wanted = dict.fromkeys(
@@ -239,27 +244,3 @@ def pick(frame: pd.DataFrame, columns: list[str] | None, source: str) -> pd.Data
             f"{source} has no column {listing(unknown)}; it has {listing(frame.columns, 20)}"
         )
     return frame if columns is None else frame[columns]
-
-
-def check_outputs(arguments: argparse.Namespace) -> None:
-    """Refuse, before any work, a file that cannot be written or must not be."""
-    given = vars(arguments)
-    others = (given[k] for k in ("portfolio", "risk_free") if given.get(k))
-    inputs = [
-        Path(p) for p in (*arguments.returns, *given.get("factor_files", ()), *others)
-    ]
-    for option in ("out", "plot"):
-        if given.get(option) is None:
-            continue
-        path = Path(given[option])
-        if path.is_dir() or not path.parent.is_dir():
-            raise ValueError(
-                f"--{option} {path} must name a file in a folder that exists"
-            )
-        if path.is_file() and any(i.is_file() and path.samefile(i) for i in inputs):
-            raise ValueError(f"--{option} {path} would overwrite an input file")
-    out, plot = given.get("out"), given.get("plot")
-    if out and plot and Path(out).resolve() == Path(plot).resolve():
-        raise ValueError("--out and --plot name the same file")
-    if out:
-        format_of(out)

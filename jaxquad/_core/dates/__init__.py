@@ -3,6 +3,6 @@
 This needs pandas, so code that also serves plain arrays imports it on first use.
 """
 
-from jaxquad._core.dates.periods import comparable
+from jaxquad._core.dates.matching import comparable
 
 __all__ = ["comparable"]

@@ -1,0 +1,76 @@
+"""The data of `jaxquad fit`: returns in excess of the risk-free rate, and factors."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from jaxquad._cli import tables, values
+from jaxquad._core.dates import comparable
+from jaxquad._core.dates.compounding import accrued
+from jaxquad._core.dates.periods import daily_dates, date_text, dates_of
+from jaxquad._core.dates.spans import over_same_spans
+from jaxquad._core.labels import listing
+from jaxquad._core.warnings import DataWarning, warn
+
+
+def excess_returns_and_factors(
+    arguments: argparse.Namespace,
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The returns in the chosen dates, less any risk-free rate, and the chosen factors."""
+    if arguments.yearly_rate and arguments.risk_free is None:
+        raise ValueError(
+            "--yearly-rate needs --risk-free, with the rate's file or column"
+        )
+    returns, available = tables.read_assets_and_factors(arguments)
+    source = listing(arguments.factor_files) or "the example"
+    rate = arguments.risk_free or ("RF" if arguments.example else None)
+    chosen = [name for name in available.columns if name != rate]
+    if arguments.factors is not None:
+        chosen = values.names(arguments.factors)
+    factors = tables.pick(available, chosen, source)
+    tables.require_like_units(returns, factors, arguments)
+    returns = tables.in_range(returns, arguments, factors)
+    if rate is None:
+        return returns, factors
+    if rate not in available and Path(rate).is_file():
+        interest = tables.read_rate(arguments)
+        if arguments.yearly_rate:
+            interest = pd.Series(accrued(interest, dates_of(returns)), returns.index)
+    else:
+        holder = returns if rate in returns and rate not in available else available
+        interest = tables.pick(holder, [rate], source)[rate]
+        returns = returns.drop(columns=rate, errors="ignore")
+    return _in_excess(returns, interest, factors), factors
+
+
+def _in_excess(
+    returns: pd.DataFrame, rate: pd.Series, factors: pd.DataFrame
+) -> pd.DataFrame:
+    """The rate is compounded to the returns' spans. A weekend's is part of Monday's."""
+    own, others = comparable(
+        {"returns": returns.index, "factors": factors.index}
+    ).values()
+    is_fitted = own.isin(others)
+    own, theirs = comparable(
+        {"returns": returns.index, "the rate": rate.index}
+    ).values()
+    rate = rate.set_axis(theirs)
+    if daily_dates(own) is not None and daily_dates(theirs) is not None:
+        both = {"returns": returns.set_axis(own), "rate": rate.to_frame()}
+        compounded, closed = over_same_spans(both)
+        rate = compounded["rate"].iloc[:, 0].reindex(own).mask(own.isin(closed), 0)
+    interest = rate.reindex(own).to_numpy()
+    lacking = np.isnan(interest) & is_fitted
+    if lacking.any():
+        message = (
+            f"the risk-free rate is missing on {lacking.sum():,} of {is_fitted.sum():,} "
+            f"dates, such as {date_text(returns.index[lacking][0])}"
+        )
+        if lacking.sum() == is_fitted.sum():
+            raise ValueError(f"{message}; give a rate for the dates of the returns")
+        warn(f"{message}, so they are left out", DataWarning)
+    excess = returns.sub(interest, axis=0)
+    excess.attrs = returns.attrs
+    return excess

@@ -1,0 +1,30 @@
+"""The files that a command writes."""
+
+import argparse
+from pathlib import Path
+
+from jaxquad._io.writer import format_of
+
+
+def check_outputs(arguments: argparse.Namespace) -> None:
+    """Refuse, before any work, a file that cannot be written or must not be."""
+    given = vars(arguments)
+    others = (given[k] for k in ("portfolio", "risk_free") if given.get(k))
+    inputs = [
+        Path(p) for p in (*arguments.returns, *given.get("factor_files", ()), *others)
+    ]
+    for option in ("out", "plot"):
+        if given.get(option) is None:
+            continue
+        path = Path(given[option])
+        if path.is_dir() or not path.parent.is_dir():
+            raise ValueError(
+                f"--{option} {path} must name a file in a folder that exists"
+            )
+        if path.is_file() and any(i.is_file() and path.samefile(i) for i in inputs):
+            raise ValueError(f"--{option} {path} would overwrite an input file")
+    out, plot = given.get("out"), given.get("plot")
+    if out and plot and Path(out).resolve() == Path(plot).resolve():
+        raise ValueError("--out and --plot name the same file")
+    if out:
+        format_of(out)
