@@ -99,8 +99,8 @@ def gradient(q, factors=5):
     x, y = (Spec((DAYS, count), np.float32) for count in (factors, ASSETS))
     job = _job(q, factors, "float32")
     traced = Regression.planned(job.task, job.size, DAYS, factors + 1, is_traced=True)
-    count, promise = _plan(traced, 0, factors)
-    promise = promise * job.size.room // traced.size.room
+    count = traced.size.chunk(ASSETS, traced.stages[0].weight)
+    promise = int(count * _FREE / 2 / traced.size.room)
     promise += _COPIES * 4 * y.size * term_count(job.structure)
     call = jax.grad(total, (0, 1)), x, y
     yield f"{q}, {ASSETS:,} x {factors} by {count:,}, float32: gradient", call, promise

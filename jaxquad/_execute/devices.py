@@ -147,12 +147,13 @@ def over_mesh(
     return result
 
 
-def room_for(each: int) -> int:
+def room_for(each: int, is_alone: bool = False) -> int:
     """How many problems of `each` bytes a call may take, with half the memory to spare."""
     threads, (host, device) = _workers(), free_memory()
     if not accelerators():
         device = host / len(local_devices())
-    return int(min(device / (2 * threads.count(threads[0]) * each), 2**30))
+    calls = 1 if is_alone else threads.count(threads[0])
+    return int(min(device / (2 * calls * each), 2**30))
 
 
 def free_memory() -> tuple[float, float]:

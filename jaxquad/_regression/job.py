@@ -115,13 +115,13 @@ class Regression(NamedTuple):
         rounds = 2 if has_two and task.solver is None else 1
         if not size.is_small:
             each = working_bytes(rows, columns, term_count(structure), form.dtype)
-            size = size._replace(room=room_for(each))
+            size = size._replace(room=room_for(each, is_alone=is_traced))
         if is_traced:
             # A derivative needs a Jacobian of the rows, as large as a design, for each fit.
             size = size.with_designs(columns + term_count(structure))
             if solvers[-1].method >= Method.CUTTING_PLANES:
                 # It also evaluates the loss on every plane at once.
-                size = size.with_designs(2 * Bundle.capacity(columns))
+                size = size.with_designs(5 * Bundle.capacity(columns))
         small = Size(size.rows, 0, True) if size.is_small else None
         cascade = Cascade(solvers, task.tol, task.max_steps, small, rounds)
         derived = structure, task.is_in_range(), cascade

@@ -15,6 +15,10 @@ from jaxquad._core.warnings import DataWarning, warn
 def paired(factors: SameKind, returns: SameKind) -> tuple[SameKind, SameKind, pd.Index]:
     """Both with their rows, and the labels of those that were compounded into later ones."""
     unchanged = factors, returns, returns.index[:0]
+    rows = returns.index
+    is_on_weekdays = isinstance(rows, pd.DatetimeIndex) and rows.day_of_week.max() < 5
+    if is_on_weekdays and rows.equals(factors.index):
+        return unchanged  # The usual case, at a fraction of the cost.
     given, tables = {"factors": factors, "returns": returns}, {}
     for name, table in given.items():
         if (days := daily_dates(table.index)) is None:
