@@ -103,6 +103,23 @@ def test_a_yearly_rate_as_the_risk_free_rate(fit, index, rate_dates):
         )
 
 
+def test_a_rate_for_each_period_in_a_file_of_its_own(fit):
+    returns, factors = pair(MONTHS)
+    rate = pd.Series(0.004, MONTHS, name="RF")
+    tables = {
+        "a": returns + 0.004,
+        "f": factors,
+        "decimal": rate,
+        "percent": 100 * rate,
+    }
+    assert "with a percent sign" in fit("a f --risk-free percent", **tables)
+    for result in (
+        fit("a f --risk-free decimal"),
+        fit("a f --risk-free percent", percent=(100 * rate).astype(str) + "%"),
+    ):
+        np.testing.assert_allclose(result[["intercept", "F"]], [[0, 1.5]], atol=1e-9)
+
+
 def test_advice_on_one_file_does_not_spoil_the_other(fit):
     returns, factors = pair(DAYS)
     assert "(--factor-percent)" in fit("a f", a=returns, f=100 * factors)

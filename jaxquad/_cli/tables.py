@@ -149,12 +149,12 @@ def read_rate(arguments: argparse.Namespace) -> pd.Series:
     try:
         reading = _read(arguments.risk_free, arguments, False, **units, **dialect)
     except ValueError as error:
-        if not (_FLAG.search(str(error)) and "--yearly-rate" not in str(error)):
+        if not re.search("--percent|--prices|--yearly-rate", str(error)):
             raise
         raise ValueError(
             f"{arguments.risk_free} holds no decimal returns; if it is a yearly rate in "
-            "percent, pass --yearly-rate, and otherwise give it among the files of "
-            "--factor-file and name its column"
+            "percent, pass --yearly-rate; if it is each period's in percent, write its "
+            "cells with a percent sign, as in 0.4%"
         ) from None
     if arguments.yearly_rate:
         reading.notes.append(

@@ -166,6 +166,7 @@ def test_windows_and_half_lives_follow_dates_in_any_order(form):
     assert fitted(*mixed, half_life=10)[0] == pytest.approx(slope, abs=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::jaxquad.DataWarning")
 def test_text_that_can_be_ordered_two_ways_is_refused():
     labels = [
         f"{day:02}/{month:02}/2024" for month in range(1, 7) for day in range(1, 11)
@@ -174,6 +175,11 @@ def test_text_that_can_be_ordered_two_ways_is_refused():
     assert fitted(returns, factors[::-1]) == (1.5, 60)
     with pytest.raises(ValueError, match=r"day first or month first.*to_datetime"):
         rolled(returns, factors, window=20)
+    days = pd.to_datetime(labels, dayfirst=True)
+    rolling = rolled(
+        returns.set_axis(days), factors.set_axis(days), window=10, min_obs=9
+    )
+    assert rolling.loadings.index[0][0] == pd.Timestamp("2024-01-09")
 
 
 @pytest.mark.filterwarnings("ignore::jaxquad.DataWarning")
