@@ -21,8 +21,9 @@ test-slow: .venv/has-test
 test-optimised: .venv/has-test ## The solvers' tests, with XLA's optimiser on as users have it
 	XLA_FLAGS= $(BIN)/$(PYTEST) -m "not slow" $(CORE_TESTS)
 
-test-newest: .venv/newest/has-test ## The same tests and the cache's, on the newest JAX
-	.venv/newest/bin/$(PYTEST) -m "not slow" $(CORE_TESTS) tests/execute/test_cache.py
+test-newest: .venv/newest/has-test ## The same tests, the cache's and the dates', on the newest JAX
+	.venv/newest/bin/$(PYTEST) -m "not slow" $(CORE_TESTS) tests/execute/test_cache.py \
+		tests/core tests/io/test_files_frequency.py
 
 lint: .venv/has-lint ## Check style and types
 	$(BIN)/ruff check .

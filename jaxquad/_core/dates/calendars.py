@@ -63,7 +63,9 @@ def open_span(periods: pd.PeriodIndex, weekdays: np.ndarray) -> tuple[np.ndarray
     new_year = np.unique(np.r_[first, last].astype("datetime64[Y]")).astype(
         "datetime64[D]"
     )
-    observed = np.r_[new_year, new_year[np.is_busday(new_year, "Sun")] + 1]
+    observed = np.r_[
+        new_year, new_year[np.is_busday(new_year, "Sun")] + np.timedelta64(1, "D")
+    ]
     days = np.busdaycalendar(weekdays, [] if weekdays.all() else observed)
     return tuple(
         np.busday_offset(day, 0, roll, busdaycal=days)  # type: ignore[call-overload]
