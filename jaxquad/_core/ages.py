@@ -17,9 +17,7 @@ if TYPE_CHECKING:
 
 
 class Timeline(NamedTuple):
-    places: (
-        np.ndarray
-    )  # of each row, from 0 for the oldest; absent dates take a place too
+    places: np.ndarray  # of each row, from 0; an absent date takes a place too
     periods: "Dates | None" = None  # at each place, if some are absent
 
 
@@ -50,11 +48,7 @@ def timeline(rows: Rows, count: int) -> Timeline:
     if own is None:
         return in_order
     others = None if rows.skipped is None else rows.skipped.index
-    if (
-        others is not None
-        and others.dtype != own.dtype
-        and not hasattr(others, "day_of_week")
-    ):
+    if not hasattr(others, "day_of_week"):
         others = None
     every = calendars.with_gaps(own, others)  # type: ignore[arg-type]
     return in_order if len(every) == count else Timeline(every.get_indexer(own), every)

@@ -68,7 +68,7 @@ def as_table(value: SameKind, name: str, are_returns: bool = False) -> SameKind:
     # A set is quick for thousands of columns.
     if all(dtype.kind in "fb" for dtype in set(value.dtypes)):
         return value
-    dates = date_column(value, name, are_returns)
+    dates = _date_column(value, name, are_returns)
     if dates is None and not (value.index.has_duplicates and _is_dated(value.index)):
         return value
     frame = value if dates is None else value.set_index(dates)
@@ -116,7 +116,7 @@ def _in_pandas(value: object) -> "pd.Series | pd.DataFrame":
     )
 
 
-def date_column(
+def _date_column(
     frame: "pd.DataFrame", name: str, are_returns: bool = False
 ) -> SameKind:
     import pandas as pd

@@ -12,9 +12,11 @@ if TYPE_CHECKING:
 
     from jaxquad._core.types import Labels
 
+# Series that their publishers quote by the year.
+YEARLY_SERIES = r"\bD?(?:TB|GS)\d|fedfunds|\bDFF\b|ibor\b|\^IRX"
 RATE_HEADING = re.compile(
-    r"\brf|risk.?free|bill|cash|(?<!corpo)(?<!mode)rate(?!g)|yield|zins|\bD?(?:TB|GS)\d|fedfunds|\bDFF\b|sofr|sonia"
-    r"|eonia|\bestr\b|ibor\b|\^IRX",
+    r"\brf|risk.?free|bill|cash|(?<!corpo)(?<!mode)rate(?!g)|yield|zins|sofr|sonia"
+    rf"|eonia|\bestr\b|{YEARLY_SERIES}",
     re.IGNORECASE,
 )
 # Decimal returns are not above these sizes half of the time.

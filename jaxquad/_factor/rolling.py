@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxquad._core import arrays
+from jaxquad._core.gaps import is_live
 from jaxquad._core.labels import listing
 from jaxquad._core.layout import Layout, product
 from jaxquad._core.types import Numbers
@@ -159,8 +160,7 @@ def _report_trouble(result: Estimates, data: Data, plan: windows.Windows) -> Non
         raise ValueError(f"no asset has enough rows in any window: {advice}")
     # Before its listing and after it, an asset has too few rows as a matter of course.
     fitted = ~short[: len(plan.ends)]
-    listed = np.maximum.accumulate(fitted) & np.maximum.accumulate(fitted[::-1])[::-1]
-    missed = (listed & ~fitted).any(axis=0) | ~fitted.any(axis=0)
+    missed = (is_live(fitted) & ~fitted).any(axis=0) | ~fitted.any(axis=0)
     if missed.any():
         names = listing(
             data.response_names()[i] for i in np.flatnonzero(missed).tolist()

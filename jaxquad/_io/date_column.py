@@ -92,11 +92,10 @@ def _joined(table: Table, cells: pd.DataFrame) -> tuple[pd.Series, list[int]]:
         if len(positions) != (2 if part == "day" else 1):
             continue
         for position, name in enumerate(table.header.names[:12]):
+            if not re.fullmatch(heading, name, re.I):
+                continue
             texts = cells[position].astype(str).str.strip()
-            if (
-                re.fullmatch(heading, name, re.I)
-                and texts.str.fullmatch(form, case=False).all()
-            ):
+            if texts.str.fullmatch(form, case=False).all():
                 dates = dates.astype(str).str.strip() + mark + texts.str.lstrip("Qq")
                 positions.append(position)
                 break

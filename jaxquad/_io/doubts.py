@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from jaxquad._core import units
-from jaxquad._core.dates.periods import frequency_name
+from jaxquad._core.dates.periods import PER_YEAR, frequency_name
 from jaxquad._io.panel import Panel
 
 PRICES = "prices=True (--prices)"
@@ -13,11 +13,7 @@ PERCENT = "percent=True (--percent)"
 BASIS_POINTS = "basis_points=True (--basis-points)"
 
 _CODES = -99, 99, 999, 9999, 99999, 999999, -999999
-# Series that their publishers quote by the year.
-_YEARLY = re.compile(
-    r"\bD?(?:TB|GS)\d|fedfunds|\bDFF\b|ibor\b|\^IRX|p\.a\.", re.IGNORECASE
-)
-_PER_YEAR = {"daily": 252, "weekly": 52, "monthly": 12, "quarterly": 4}
+_YEARLY = re.compile(rf"{units.YEARLY_SERIES}|p\.a\.", re.IGNORECASE)
 
 
 def refuse_small_percent(panel: Panel, headed: np.ndarray) -> None:
@@ -40,7 +36,7 @@ def refuse_yearly_rates(
     panel: Panel, values: np.ndarray, unconverted: np.ndarray
 ) -> None:
     """Stop at a rate that, as a return for each period, would be out of all proportion."""
-    periods = _PER_YEAR.get(frequency_name(panel.dates).split()[0], 1)
+    periods = PER_YEAR.get(frequency_name(panel.dates).split()[0], 1)
     for column, name in enumerate(panel.names):
         if not (unconverted[column] and units.RATE_HEADING.search(name)):
             continue

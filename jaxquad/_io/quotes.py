@@ -105,15 +105,15 @@ def refuse_volumes(values: np.ndarray, names: list[str], heading: str) -> None:
     """Stop at a column of supposed prices that is headed, or jumps, as a volume does."""
     if _VOLUME.search(heading):
         raise ValueError(f"column {heading!r} looks like a volume, not a price")
-    for name, column in zip(names, values[-500:].T, strict=True):
-        sizes = column[column > 0]
+    columns = [column[column > 0] for column in values[-500:].T]
+    least_move = min(_move(np.log(sizes)) for sizes in columns)
+    for name, sizes in zip(names, columns, strict=True):
         jumps = False
         if len(sizes) > 1 and len(names) > 1:
             steps = np.diff(np.log(sizes))
             is_count = (sizes % 1 == 0).all() and np.median(sizes) >= 500
             reverts = len(steps) >= 24 and steps[1:] @ steps[:-1] < -0.3 * steps @ steps
-            others = min(_move(np.log(c[c > 0])) for c in values[-500:].T)
-            jumps = _move(np.log(sizes)) > max(0.1, 4 * others) and (
+            jumps = _move(np.log(sizes)) > max(0.1, 4 * least_move) and (
                 is_count or reverts
             )
         if jumps or _VOLUME.search(name):

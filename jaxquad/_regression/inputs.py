@@ -185,8 +185,9 @@ def gather(
 def _warn_of_categories(x: SameKind, name: str) -> None:
     if not arrays.is_labelled(x):
         return
-    columns = [(x.name, x)] if x.ndim == 1 else x.items()
-    coded = [n for n, c in columns if c.dtype == "category" and c.nunique() > 2]
+    frame = x.to_frame(x.name) if x.ndim == 1 else x
+    places = [i for i, dtype in enumerate(frame.dtypes) if dtype.name == "category"]
+    coded = [frame.columns[i] for i in places if frame.iloc[:, i].nunique() > 2]
     if coded:
         arrays.as_numbers(x, name)  # Categories that are not numbers are an error.
         warn(

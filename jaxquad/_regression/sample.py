@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxquad._core.gaps import is_live
 from jaxquad._core.labels import listing
 from jaxquad._core.warnings import DataWarning, warn
 from jaxquad._regression.inputs import Data
@@ -60,8 +61,7 @@ def _gaps(data: Data) -> np.ndarray:
     empty = np.isnan(data.y[:, 0])
     for block in data.blocks() if empty.any() else ():
         empty[empty] = np.isnan(data.y[empty, block]).all(axis=1)
-    filled = np.logical_or.accumulate
-    return empty & filled(~empty) & filled(~empty[::-1])[::-1]
+    return empty & is_live(~empty)
 
 
 def warn_of_losses(data: Data) -> None:

@@ -37,7 +37,9 @@ def facts(options: Options, data: Data, converged: np.ndarray) -> dict[str, str]
     rows = data.rows
     span = ""
     if rows is not None and not (rows.inferred_type == "integer" and rows[0] == 0):
-        span = f", {_date(rows[0])} to {_date(rows[-1])}"
+        from jaxquad._core.dates.periods import date_text
+
+        span = f", {date_text(rows[0])} to {date_text(rows[-1])}"
     return {
         "Quadrangle": listing(quadrangles)
         + (", two-sided" if options.two_sided else ""),
@@ -46,10 +48,6 @@ def facts(options: Options, data: Data, converged: np.ndarray) -> dict[str, str]
         **({"Left out": lost} if (lost := lost_dates(data)) else {}),
         "Certified": f"{converged.sum():,} of {converged.size:,} fits",
     }
-
-
-def _date(label: object) -> str:
-    return str(label).removesuffix(" 00:00:00")
 
 
 def minimised(q: Quadrangle, options: Options) -> Quadrangle:

@@ -5,6 +5,7 @@ import pandas as pd
 
 from jaxquad._core.dates.periods import frequency_name, steps_in_days
 from jaxquad._core.dates.spellings import Dates
+from jaxquad._core.gaps import is_live
 
 # The key in `attrs` of returns made from prices: days without one, which a return spans.
 HOLIDAYS = "holidays"
@@ -29,14 +30,6 @@ def weekends(frame: pd.DataFrame) -> np.ndarray:
         is_shut[day] = 10 * present[rows].sum(axis=0) <= live[rows].sum(axis=0)
     is_shut[_FRIDAY] &= ~is_shut[_SUNDAY]
     return is_shut[weekday]
-
-
-def is_live(present: np.ndarray) -> np.ndarray:
-    """From each column's first value to its last."""
-    return (
-        np.logical_or.accumulate(present)
-        & np.logical_or.accumulate(present[::-1])[::-1]
-    )
 
 
 def open_weekdays(days: pd.DatetimeIndex) -> np.ndarray:

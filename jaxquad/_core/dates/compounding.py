@@ -7,14 +7,15 @@ from jaxquad._core.dates import calendars, spans
 from jaxquad._core.dates.calendars import LONGEST_CLOSURE_DAYS
 from jaxquad._core.dates.periods import (
     FREQUENCIES,
+    PER_YEAR,
     dates_of,
     frequency_name,
+    in_weeks,
     steps_in_days,
 )
 from jaxquad._core.dates.spellings import Dates
 
-_PER_YEAR = {"weekly": 52, "monthly": 12, "quarterly": 4, "annual": 1}
-# So many rows of a holiday may pass with the price or rate before them.
+# So many rows of a holiday may pass with the price before them.
 _STALE_ROWS = 3
 _EASTER_DAYS = 5
 
@@ -64,15 +65,15 @@ def accrued(rates: pd.Series, dates: Dates) -> np.ndarray:
     """The interest in each of the sorted `dates`, at its mean yearly rate, uncompounded."""
     name = frequency_name(dates).split()[0]
     own = frequency_name(dates_of(rates)).split()[0]
-    if name not in (*_PER_YEAR, "daily"):
+    if name not in PER_YEAR:
         raise ValueError(f"a yearly rate cannot be shared out over {name} returns")
     if name == "weekly" and isinstance(dates, pd.DatetimeIndex):
-        dates = dates.to_period("W-SUN")
+        dates = in_weeks(dates)
     known = rates.dropna()
     if known.empty:
         return np.full(len(dates), np.nan)
     if own == "weekly" and isinstance(known.index, pd.DatetimeIndex):
-        known = known.set_axis(known.index.to_period("W-SUN"))
+        known = known.set_axis(in_weeks(known.index))
     if isinstance(known.index, pd.PeriodIndex):
         days = pd.period_range(known.index[0].start_time, known.index[-1].end_time)
         daily = known.reindex(days.asfreq(known.index.freqstr)).set_axis(
@@ -84,7 +85,7 @@ def accrued(rates: pd.Series, dates: Dates) -> np.ndarray:
         )
     if isinstance(dates, pd.PeriodIndex):
         means = daily.groupby(daily.index.to_period(dates.freqstr)).mean()  # type: ignore[attr-defined]
-        return means.reindex(dates).to_numpy() / _PER_YEAR[name]
+        return means.reindex(dates).to_numpy() / PER_YEAR[name]
     steps = np.r_[3 if dates[0].day_of_week == 0 else 1, steps_in_days(dates)]
     steps = np.where(steps > LONGEST_CLOSURE_DAYS, 1, steps)
     return daily.reindex(dates).to_numpy() * steps / 365

@@ -22,6 +22,7 @@ FREQUENCIES = {
     "quarterly": "Q-DEC",
     "annual": "Y-DEC",
 }
+PER_YEAR = {"daily": 252, "weekly": 52, "monthly": 12, "quarterly": 4, "annual": 1}
 _NAMES = {code[0]: name for name, code in FREQUENCIES.items()}
 _MONTHS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC".split()  # noqa: SIM905
 _ROW_NUMBER = re.compile(r"\d{5}")

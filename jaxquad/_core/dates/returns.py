@@ -8,6 +8,7 @@ import pandas as pd
 from jaxquad._core.arrays import as_numbers
 from jaxquad._core.dates import spans
 from jaxquad._core.dates.periods import daily_dates
+from jaxquad._core.dates.zones import weekdays
 from jaxquad._core.types import SameKind
 from jaxquad._core.warnings import DataWarning, warn
 
@@ -56,7 +57,7 @@ def _as_floats(table: pd.DataFrame, name: str) -> pd.DataFrame:
 
 def _warn_of_other_weeks(factors: pd.DatetimeIndex, returns: pd.DatetimeIndex) -> None:
     """Five-day weeks that differ are more often a time zone's doing than two markets'."""
-    own, other = set(returns.day_of_week), set(factors.day_of_week)
+    own, other = weekdays(returns), weekdays(factors)
     if len(own) == len(other) == 5 and own != other:
         a, b = (calendar.day_name[min(each)] for each in (own - other, other - own))
         warn(

@@ -8,6 +8,7 @@ import pandas as pd
 from jaxquad._core.dates import calendars
 from jaxquad._core.dates.calendars import HOLIDAYS, LONGEST_CLOSURE_DAYS
 from jaxquad._core.dates.periods import frequency_name, steps_in_days
+from jaxquad._core.gaps import in_short_runs, is_live
 
 
 def on_one_calendar(
@@ -21,14 +22,13 @@ def on_one_calendar(
     if not (has_several_markets or is_weekend.any()):
         return prices
     present = ~np.isnan(prices.to_numpy())
-    live, is_empty = calendars.is_live(present), ~present.any(axis=1)
+    live, is_empty = is_live(present), ~present.any(axis=1)
     weekends = calendars.weekends(prices)
     closed = (weekends & live).any(axis=1) | (weekends.all(axis=1) & is_empty)
     if has_several_markets or present[closed].any():
         # An empty cell is then more often a holiday than a lost price.
         lacking = (2 * present.sum(axis=1) <= live.sum(axis=1)) & ~closed
-        run = np.cumsum(~(lacking | closed))
-        closed |= lacking & (np.bincount(run, lacking)[run] <= 3)
+        closed |= in_short_runs(lacking, ~(lacking | closed), most=3)
     if closed.any():
         notes.append(
             f"{closed.sum():,} days left out on which a market was closed, so that all "
@@ -96,7 +96,7 @@ def over_same_spans(
         shut = calendars.weekends(full) | grid.isin(_holidays(table))[:, None]
         present = full.notna().to_numpy()
         # A first return spans the closed days before it.
-        live = calendars.is_live(present | (shut & _precedes(present, shut)))
+        live = is_live(present | (shut & _precedes(present, shut)))
         closed |= (shut & live).any(axis=1) & ~(
             (live & ~shut).any(axis=1) & (name == apart)
         )

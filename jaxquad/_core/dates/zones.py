@@ -56,13 +56,13 @@ def on_like_weekdays(
     given = {name: pd.DatetimeIndex(each) for name, each in days.items()}
     for name, other in permutations(given, 2):
         wall = stamps[name].tz_localize(None)
-        same, theirs = wall.normalize(), _weekdays(given[other])
-        if wall.is_normalized or len(theirs) != 5 or _weekdays(given[name]) == theirs:
+        same, theirs = wall.normalize(), weekdays(given[other])
+        if wall.is_normalized or len(theirs) != 5 or weekdays(given[name]) == theirs:
             continue
-        if _weekdays(same) == theirs:
+        if weekdays(same) == theirs:
             given[name] = same
         elif (wall.minute % 30 == 0).all() and theirs in map(
-            _weekdays, (same + _DAY, same - _DAY)
+            weekdays, (same + _DAY, same - _DAY)
         ):
             raise ValueError(
                 f"{name} is stamped {stamps[name][0]}, and its week is a day off that of "
@@ -80,7 +80,7 @@ def remedy(stamps: pd.DatetimeIndex) -> str:
     )
 
 
-def _weekdays(days: pd.DatetimeIndex) -> set[int]:
+def weekdays(days: pd.DatetimeIndex) -> set[int]:
     return set(days.day_of_week.unique().tolist())
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxquad._core.ages import decaying, timeline
 from jaxquad._core.arrays import as_numbers
+from jaxquad._core.gaps import in_short_runs
 from jaxquad._core.rows import Rows
 from jaxquad._execute.executor import Batch
 from jaxquad._regression.inputs import Data
@@ -54,8 +55,7 @@ def plan(
 
 def _most_holidays(absent: np.ndarray, window: int) -> int:
     """Two markets' calendars always differ by a few days, which should void no window."""
-    run = np.cumsum(~absent)
-    is_holiday = absent & (np.bincount(run, absent)[run] <= 7)
+    is_holiday = in_short_runs(absent, ~absent, most=7)
     return min(int(np.convolve(is_holiday, np.ones(window)).max()), window // 5)
 
 
