@@ -154,7 +154,7 @@ def cast(tree: Tree, dtype: DTypeLike) -> Tree:
 def frozen(tree: Tree) -> Tree:
     """Stop the derivatives of every array in `tree`."""
     return jax.tree.map(
-        lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree
+        lambda x: jax.lax.stop_gradient(x) if eqx.is_inexact_array(x) else x, tree
     )
 
 

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxquad._core.arrays import Tree, namespace
-from jaxquad._core.types import Count, Counts, Point, Square, Squares
+from jaxquad._core.types import Count, Counts, Flags, Point, Square, Squares
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -54,6 +54,23 @@ def fori_loop(
         return lax.fori_loop(0, count, body, state)
     steps: Counts = np.arange(count)
     return reduce(lambda state, j: body(j, state), steps, state)
+
+
+def while_loop(
+    goes_on: Callable[[Tree], Flags], body: Callable[[Tree], Tree], state: Tree
+) -> Tree:
+    if namespace(*jax.tree.leaves(state)) is jnp:
+        return lax.while_loop(goes_on, body, state)
+    while goes_on(state):
+        state = body(state)
+    return state
+
+
+def select(condition: Flags, first: Tree, second: Tree) -> Tree:
+    """One of two trees, by one flag."""
+    if namespace(condition) is np:
+        return first if condition else second
+    return jax.tree.map(partial(jnp.where, condition), first, second)
 
 
 def fixed_loop(count: int, body: Callable[[Count, Tree], Tree], state: Tree) -> Tree:

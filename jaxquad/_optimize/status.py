@@ -14,6 +14,8 @@ class Status(enum.IntEnum):
     - `TOO_FEW_ROWS`: there are fewer rows than coefficients. Everything is NaN.
     - `BAD_INPUT`: JAX input held an infinity, a negative weight or a parameter out of
       range. Everything is NaN.
+    - `INFEASIBLE`: no point meets all the constraints. Everything is NaN.
+    - `UNBOUNDED`: the objective improves without limit. Everything is NaN.
 
     Example:
         >>> fit = jq.regress(jq.Median(), [[1], [2], [3]], [1, 2, 4])
@@ -27,6 +29,32 @@ class Status(enum.IntEnum):
     NO_CERTIFICATE = 3
     TOO_FEW_ROWS = 4
     BAD_INPUT = 5
+    INFEASIBLE = 6
+    UNBOUNDED = 7
+
+
+class Infeasible(ValueError):
+    """No point meets all the constraints. The message names those in conflict.
+
+    Example:
+        >>> try:
+        ...     jq.portfolio.min_risk(jq.Median(), np.eye(3) / 100, bounds=(0, 0.3))
+        ... except jq.Infeasible as error:
+        ...     print("budget" in str(error))
+        True
+    """
+
+
+class Unbounded(ValueError):
+    """The objective improves without limit, so there is no best point.
+
+    Example:
+        >>> try:
+        ...     jq.portfolio.max_return([[0.01, 0.02]], bounds=(None, None))
+        ... except jq.Unbounded as error:
+        ...     print("bounds" in str(error))
+        True
+    """
 
 
 UNPROVEN = Status.MAX_STEPS, Status.STALLED, Status.NO_CERTIFICATE
@@ -55,4 +83,6 @@ EXPLANATIONS = {
     "convex (try jaxquad.check)",
     Status.TOO_FEW_ROWS: "too few rows, so the result is NaN",
     Status.BAD_INPUT: "values or parameters out of range, so the result is NaN",
+    Status.INFEASIBLE: "the constraints conflict, so the result is NaN",
+    Status.UNBOUNDED: "the objective improves without limit, so the result is NaN",
 }

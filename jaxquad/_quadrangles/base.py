@@ -174,6 +174,11 @@ class Quadrangle(eqx.Module):
         """The shape that a solver may exploit, if there is one."""
         return None
 
+    def _summands(self) -> tuple[Structure, ...] | None:
+        """Shapes whose deviations add up to this one's, if there are any."""
+        structure = self._structure()
+        return None if structure is None else (structure,)
+
     def _smoothed(self, epsilon: Parameter) -> "Quadrangle":
         """A neighbour whose risk has a continuous gradient."""
         raise ValueError(f"{self} cannot be smoothed: its kinks are unknown")

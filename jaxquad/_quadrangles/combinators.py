@@ -48,6 +48,10 @@ class _Reflected(_Derived):
         structure = self.q._structure()
         return None if structure is None else structure.reflected()
 
+    def _summands(self) -> tuple[Structure, ...] | None:
+        summands = self.q._summands()
+        return summands and tuple(summand.reflected() for summand in summands)
+
     def _smoothed(self, epsilon: Parameter) -> Quadrangle:
         return _Reflected(self.q._smoothed(epsilon))
 
@@ -84,6 +88,10 @@ class _Scaled(_Derived):
     def _structure(self) -> Structure | None:
         structure = self.q._structure()
         return None if structure is None else structure.scaled(self.s)
+
+    def _summands(self) -> tuple[Structure, ...] | None:
+        summands = self.q._summands()
+        return summands and tuple(summand.scaled(self.s) for summand in summands)
 
     def _smoothed(self, epsilon: Parameter) -> Quadrangle:
         return _Scaled(self.q._smoothed(epsilon), self.s)

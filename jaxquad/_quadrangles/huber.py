@@ -44,4 +44,4 @@ class Huber(Projected):
     def _structure(self) -> Perspective:
         loss = eqx.Partial(huber, up=1.0, down=1.0)
         conjugate = eqx.Partial(huber_conjugate, up=1.0, down=1.0)
-        return Perspective(loss, conjugate, temperature=self.delta)
+        return Perspective(loss, conjugate, temperature=self.delta, up=1.0, down=1.0)

@@ -73,7 +73,7 @@ class LogExp(Quadrangle):
 
     def _structure(self) -> Perspective:
         return Perspective(
-            exp_remainder, _conjugate, self._start, temperature=self.scale
+            exp_remainder, _conjugate, self._start, temperature=self.scale, down=1.0
         )
 
 

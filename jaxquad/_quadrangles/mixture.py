@@ -11,7 +11,7 @@ from jaxquad._numerics.samples import spread, stored, with_value
 from jaxquad._quadrangles.base import Quadrangle, describe, require_quadrangle
 from jaxquad._quadrangles.combinators import reflect
 from jaxquad._quadrangles.parameters import Interval, Parameter, scalars, shares
-from jaxquad._quadrangles.structure import PiecewiseLinear, Pinball
+from jaxquad._quadrangles.structure import PiecewiseLinear, Pinball, Structure
 
 
 class _Mixture(Quadrangle):
@@ -101,6 +101,14 @@ class _Mixture(Quadrangle):
                 return None
             terms += structure.scaled(weight).terms
         return PiecewiseLinear(tuple(terms))
+
+    def _summands(self) -> tuple[Structure, ...] | None:
+        found: list[Structure] = []
+        for q, weight in self._parts():
+            if (summands := q._summands()) is None:
+                return None
+            found += [summand.scaled(weight) for summand in summands]
+        return tuple(found)
 
     def _smoothed(self, epsilon: Parameter) -> Quadrangle:
         parts = tuple(q._smoothed(epsilon) for q in self.quadrangles)

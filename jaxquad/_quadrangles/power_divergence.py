@@ -76,6 +76,7 @@ class Ball(eqx.Module):
             self._conjugate,
             self._start,
             self.beta,
+            down=1.0,
             tilt=tilt,
             is_divergence=True,
         )

@@ -33,7 +33,10 @@ class RoundedPinball(Projected):
     def _structure(self) -> Perspective:
         loss = eqx.Partial(huber, up=self.up, down=self.down)
         conjugate = eqx.Partial(huber_conjugate, up=self.up, down=self.down)
-        return Perspective(loss, conjugate, self._start, temperature=self.epsilon)
+        ends = {"up": self.up, "down": self.down}
+        return Perspective(
+            loss, conjugate, self._start, temperature=self.epsilon, **ends
+        )
 
 
 class RoundedTube(Projected):

@@ -58,6 +58,9 @@ class _Smoothed(Quadrangle):
     def _structure(self) -> Structure | None:
         return self._rounded()._structure()
 
+    def _summands(self) -> tuple[Structure, ...] | None:
+        return self._rounded()._summands()
+
     def _smoothed(self, epsilon: Parameter) -> Quadrangle:
         return self
 

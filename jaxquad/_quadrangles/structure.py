@@ -55,9 +55,9 @@ class Perspective(eqx.Module):
     """The error is `factor` times t (budget + E[loss(sign Z / t)]), for a smooth loss.
 
     The temperature t is given, or else the one that minimises. `conjugate` is the
-    convex conjugate of `loss`, and is zero at zero. Both act elementwise. `start`
-    takes a sample, its probabilities and whether it may be shifted, and gives a shift
-    and a temperature from which Newton's method can begin.
+    convex conjugate of `loss`, is zero at zero, and is finite between -`down` and `up`.
+    Both act elementwise. `start` takes a sample, its probabilities and whether it may
+    be shifted, and gives a shift and a temperature from which Newton's method can begin.
     """
 
     loss: Callable[[Array], Array]
@@ -66,6 +66,8 @@ class Perspective(eqx.Module):
     budget: Parameter = 0.0
     temperature: Parameter | None = None
     factor: Parameter = 1.0
+    up: Parameter = math.inf
+    down: Parameter = math.inf
     # If given, t is free and the loss is exp(v - tilt) - (1 - tilt) - v.
     tilt: int | None = eqx.field(static=True, default=None)
     # Whether the error is `factor` times max(sign Z) - E[sign Z] as t falls to zero.

@@ -1,0 +1,129 @@
+"""Why a region is empty: the constraints in conflict, and the limits that would do. NumPy only.
+
+The proof of infeasibility gives weight only to constraints in conflict. Optimising one
+of them under all the others gives its nearest attainable limit.
+Source: Chinneck (2008), "Feasibility and infeasibility in optimization", for the filter.
+"""
+
+import decimal
+
+import numpy as np
+
+from jaxquad._core.constraints import Variables
+from jaxquad._core.labels import listing
+from jaxquad._optimize.constrained import cascade
+from jaxquad._optimize.constrained.cascade import Solution
+from jaxquad._optimize.constrained.problem import Function
+from jaxquad._optimize.constrained.region import Limit, Region
+from jaxquad._optimize.status import Infeasible, Status
+
+_MOST_TRIED = 6
+
+
+def require_ordered(region: Region, variables: Variables) -> None:
+    """Refuse a lower limit above its upper one, which needs no solver to see."""
+    pairs = [("the bounds", region.lower, region.upper, variables)]
+    pairs += [(repr(a.name), a.lower, a.upper, a.rows) for a in region.linear]
+    for name, lower, upper, each in pairs:
+        if (crossed := (lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
+            where = "" if each is None else f" for {each.named(crossed)}"
+            raise Infeasible(
+                f"nothing lies between the lower limit of {name}, {lower[crossed][0]:g}, "
+                f"and the upper, {upper[crossed][0]:g}{where}"
+            )
+
+
+def require_feasible(region: Region, variables: Variables, unit: float) -> None:
+    require_ordered(region, variables)
+    region = _row_by_row(region)
+    if not (names := _in_conflict(region, unit)):
+        return
+    remedies = [
+        remedy
+        for name in names[:_MOST_TRIED]
+        if (remedy := _remedy(region, name, unit))
+    ]
+    advice = "Any one of these would do: "
+    if not remedies:
+        # No single change helps, so leave out constraints until one conflict remains.
+        for name in [each.name for each in (*region.linear, *region.limits)][::-1]:
+            fewer = _without(region, name)
+            region = fewer if name not in names or _in_conflict(fewer, unit) else region
+        names = _in_conflict(region, unit) or names
+        remedies = [
+            a for name in names[:_MOST_TRIED] if (a := _remedy(region, name, unit))
+        ]
+        advice = (
+            "There are further conflicts, but any one of these would end this one: "
+        )
+    raise Infeasible(
+        f"the constraints are infeasible. In conflict: {listing(names)}"
+        + (f". {advice}{'; '.join(remedies)}" if remedies else "")
+    )
+
+
+def least(function: Function, region: Region, unit: float) -> Solution:
+    problem = region.problem(
+        function, np.full(len(region.lower), unit), np.float64(unit)
+    )
+    return cascade.solve(problem, np.float64(1e-8), np.int32(-1)).solution
+
+
+def _row_by_row(region: Region) -> Region:
+    """With a name for each row of a matrix."""
+    linear = []
+    for each in region.linear:
+        for i, is_row in enumerate(np.eye(len(each.matrix), dtype=bool)):
+            name = each.name + (
+                "" if each.rows is None else f"[{each.rows.named(is_row)}]"
+            )
+            linear.append(
+                type(each)(*(field[i : i + 1] for field in each[:4]), name, None)
+            )
+    return region._replace(linear=tuple(linear))
+
+
+def _without(region: Region, name: str) -> Region:
+    return region._replace(
+        linear=tuple(each for each in region.linear if each.name != name),
+        limits=tuple(each for each in region.limits if each.name != name),
+    )
+
+
+def _in_conflict(region: Region, unit: float) -> list[str]:
+    """The last given come first, and the bounds last. Empty unless infeasibility is proven."""
+    nothing = Function(np.zeros(len(region.lower)), np.float64(0))
+    found = least(nothing, region, unit)
+    if found.status != Status.INFEASIBLE:
+        return []
+    sizes = {a.name: abs(a.matrix).sum() * unit for a in region.linear}
+    for name, function, limit in region.limits:
+        parts = [part(found.x) for part in function.parts]
+        sizes[name] = function.magnitude(found.x, parts) + abs(limit)
+    weights = {"bounds": abs(found.prices.bounds).sum() * unit}
+    weights |= {
+        n: abs(price) * sizes[n] for n, price in region.by_name(found.prices).items()
+    }
+    return [name for name in weights if weights[name] > 1e-5 * max(weights.values())][
+        ::-1
+    ]
+
+
+def _remedy(region: Region, name: str, unit: float) -> str | None:
+    own = [(each, 1) for each in region.limits if each.name == name]
+    for rows in (each for each in region.linear if each.name == name):
+        for sign, limit in (1, rows.upper[0]), (-1, -rows.lower[0]):
+            function = Function(sign * rows.matrix[0], np.float64(0))
+            own += [(Limit(name, function, limit), sign)] * int(limit < np.inf)
+    for (_, function, limit), sign in own:
+        found = least(function, _without(region, name), unit)
+        if found.status == Status.CONVERGED and found.objective > limit:
+            change = "raise" if sign > 0 else "lower"
+            nearest = sign * _rounded_up(found.objective - 2 * found.gap) + 0.0
+            return f"{change} {name} from {sign * limit:g} to {nearest:g}"
+    return None
+
+
+def _rounded_up(value: float) -> float:
+    """To six digits, so that the limit in a message can be met."""
+    return float(decimal.Context(6, decimal.ROUND_CEILING).create_decimal(value))
