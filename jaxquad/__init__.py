@@ -10,7 +10,7 @@ if _TYPE_CHECKING:
 else:
     # Names load on first use, so that `jaxquad --help` does not wait for JAX.
     def __getattr__(name: str) -> object:
-        if name in ("plot", "sklearn", "training"):
+        if name in ("plot", "portfolio", "sklearn", "training"):
             return _import_module(f"jaxquad.{name}")
         if name == "__all__" or not name.startswith("_"):
             api = _import_module("jaxquad._api")

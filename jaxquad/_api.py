@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from jaxquad._core.constraints import Linear
     from jaxquad._core.warnings import ConvergenceWarning, DataWarning
     from jaxquad._execute.cache import clear_cache
     from jaxquad._factor.attribution import contributions, worst_case
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
     from jaxquad._io.example import load_example
     from jaxquad._io.models import load_model, save_model
     from jaxquad._optimize.solvers.first_order import FirstOrder
-    from jaxquad._optimize.status import Status
+    from jaxquad._optimize.status import Infeasible, Status, Unbounded
     from jaxquad._quadrangles.asymmetric_lp import AsymmetricLp
     from jaxquad._quadrangles.axioms import check
     from jaxquad._quadrangles.base import Quadrangle
@@ -61,6 +62,7 @@ else:
 
 
 _HOMES = {
+    "_core.constraints": "Linear",
     "_core.warnings": "ConvergenceWarning DataWarning",
     "_execute.cache": "clear_cache",
     "_factor.attribution": "contributions worst_case",
@@ -73,7 +75,7 @@ _HOMES = {
     "_io.example": "load_example",
     "_io.models": "load_model save_model",
     "_optimize.solvers.first_order": "FirstOrder",
-    "_optimize.status": "Status",
+    "_optimize.status": "Infeasible Status Unbounded",
     "_quadrangles.asymmetric_lp": "AsymmetricLp",
     "_quadrangles.axioms": "check",
     "_quadrangles.base": "Quadrangle",
@@ -115,7 +117,9 @@ __all__ = [
     "Fit",
     "Hellinger",
     "Huber",
+    "Infeasible",
     "Inference",
+    "Linear",
     "LogExp",
     "Mean",
     "Median",
@@ -129,6 +133,7 @@ __all__ = [
     "Status",
     "Superquantile",
     "TotalVariation",
+    "Unbounded",
     "check",
     "clear_cache",
     "contributions",

@@ -13,9 +13,12 @@ from tests.datasets import ROOT
 # A module may import only from those before it, within its folder and at each level above.
 ORDER = {
     "": "_core _numerics _execute _quadrangles _optimize _regression _inference _report "
-    "_factor training _io _drawing plot sklearn _api _cli __init__ __main__",
+    "_factor portfolio training _io _drawing plot sklearn _api _cli __init__ __main__",
     "_execute": "devices progress cache programs shapes executor",
-    "_optimize": "status problem solver certificate solvers trial cascade implicit",
+    "_optimize": "status problem solver certificate solvers trial cascade implicit "
+    "constrained",
+    "_optimize.constrained": "problem program kkt certificate interior_point point "
+    "cutting_planes screening sifting cascade implicit region diagnosis",
     "_optimize.solvers": "portnoy_koenker minimax interior_point several_knots "
     "dinkelbach newton cutting_planes first_order",
     "_regression": "inputs sample design presolve job responses options result starts traced "
@@ -53,7 +56,7 @@ def test_imports_point_one_way():
 
 
 def test_every_public_name_has_an_example():
-    for module in (jq, jq.training, jq.sklearn, jq.plot):
+    for module in (jq, jq.portfolio, jq.training, jq.sklearn, jq.plot):
         for name in module.__all__:
             assert ">>>" in inspect.cleandoc(getattr(module, name).__doc__ or ""), name
 

@@ -134,6 +134,19 @@ def are_valid(problem: Problem) -> Flags:
     return xp.stack(holds + [(end > -np.inf).all() for end in ends]).all()
 
 
+def refused(problem: Problem) -> Solution:
+    """For a problem on the host that is not valid."""
+    nan, zero = np.float64(np.nan), np.int32(0)
+    x, rows = nan * problem.start, (problem.equalities, problem.inequalities)
+    prices = Prices(
+        x, *(nan * a.limits for a in rows), np.full(len(problem.limits), nan)
+    )
+    parts = np.full(len(problem.parts), nan)
+    return Solution(
+        x, nan, nan, np.int32(Status.BAD_INPUT), zero, zero, prices, parts, x, x
+    )
+
+
 def prices_of(
     problem: Problem, program: Program, z: Points, masses: Samples, multipliers: Samples
 ) -> Prices:
