@@ -17,7 +17,7 @@ import numpy as np
 import jaxquad as jq
 from benchmarks import batches, peers
 from benchmarks.batches import Batch
-from benchmarks.harness import HEADER, interleaved, once
+from benchmarks.harness import HEADER, campaign_line, interleaved, once
 
 FITS, LEAST_CONVERGED, MOST_SLOWDOWN = 100_000, 0.9999, 20
 TOLERANCE = {"float64": 1e-8, "float32": 1e-4}  # the defaults of `regress`
@@ -149,15 +149,10 @@ def totals(outcomes):
     )
 
 
-def _line(name, found, target, met, note):
-    verdict = f"{target}" + ("" if met else " MISSED")
-    return f"| Campaign: {name} | | {found} | | | {verdict} | {note} |"
-
-
 def campaign():
     peers.require("cvxpy")
     for total in totals([check(batch) for batch in batches.plan(FITS)]):
-        yield _line(*total)
+        yield campaign_line(*total)
 
 
 def main():
@@ -189,7 +184,7 @@ def main():
         if failures := outcomes[-1].failures():
             print(f"{batch}: {'; '.join(failures)}", flush=True)
     results = list(totals(outcomes))
-    print("", HEADER, *(_line(*total) for total in results), sep="\n")
+    print("", HEADER, *(campaign_line(*total) for total in results), sep="\n")
     return 0 if all(met for *_, met, _ in results) else 1
 
 

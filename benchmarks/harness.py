@@ -35,6 +35,11 @@ HEADER = (
 )
 
 
+def campaign_line(name, found, target, met, note):
+    verdict = f"{target}" + ("" if met else " MISSED")
+    return f"| Campaign: {name} | | {found} | | | {verdict} | {note} |"
+
+
 def _rounded(value):
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 

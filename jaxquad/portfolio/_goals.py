@@ -14,10 +14,10 @@ from jaxquad._quadrangles.parameters import Interval, Parameter, scalar
 from jaxquad.portfolio._result import Portfolio
 from jaxquad.portfolio._scenarios import Sample
 from jaxquad.portfolio._setting import Mandate, Setting, Solving, setting_of
-from jaxquad.portfolio._solving import delivered, quietly, reported, solve
+from jaxquad.portfolio._solving import delivered, quiet, reported, solve
 
 
-@quietly()
+@quiet
 def min_risk(
     q: Quadrangle,
     returns: Numbers,
@@ -85,7 +85,7 @@ def min_risk(
     return delivered(setting, result, f"Least {of}", _measure(q, of))
 
 
-@quietly()
+@quiet
 def max_return(
     returns: Numbers,
     *,
@@ -119,7 +119,7 @@ def max_return(
     return delivered(setting, result, "Greatest expected return", "")
 
 
-@quietly()
+@quiet
 def max_ratio(
     q: Quadrangle,
     returns: Numbers,
@@ -172,7 +172,7 @@ def max_ratio(
     return delivered(setting, result, "Greatest ratio", _measure(q, of))
 
 
-@quietly()
+@quiet
 def risk_parity(
     q: Quadrangle,
     returns: Numbers,
@@ -222,7 +222,7 @@ def risk_parity(
     return delivered(setting, result, "Risk parity", _measure(q, of))
 
 
-@quietly()
+@quiet
 def frontier(
     q: Quadrangle,
     returns: Numbers,

@@ -1,8 +1,9 @@
 """Solving a goal's problem, on the host or inside a JAX program, and reporting the result."""
 
 import dataclasses
-from collections.abc import Iterator
-from contextlib import contextmanager
+import functools
+from collections.abc import Callable
+from typing import ParamSpec
 
 import jax
 import jax.numpy as jnp
@@ -25,14 +26,19 @@ from jaxquad._optimize.status import (
 from jaxquad.portfolio._result import Portfolio
 from jaxquad.portfolio._setting import Setting
 
+Arguments = ParamSpec("Arguments")
 NEEDS_LIMITS = "add bounds, a Leverage or a RiskLimit"
 
 
-@contextmanager
-def quietly() -> Iterator[None]:
+def quiet(goal: Callable[Arguments, Portfolio]) -> Callable[Arguments, Portfolio]:
     """NaN and infinity mark what is absent, so neither library is to complain of them."""
-    with arrays.default_settings(), np.errstate(all="ignore"):
-        yield
+
+    @functools.wraps(goal)
+    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Portfolio:
+        with arrays.default_settings(), np.errstate(all="ignore"):
+            return goal(*args, **kwargs)
+
+    return wrapped
 
 
 def solve(
