@@ -1,8 +1,9 @@
-"""Pictures of fits and risks. Each draws on `ax`, or on new axes, and returns them."""
+"""Pictures of fits, risks and portfolios. Each draws on `ax` or new axes, and returns them."""
 
 import os
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,25 +16,31 @@ except ImportError as error:
         "plots need matplotlib: pip install 'jaxquad[plot]'", name="matplotlib"
     ) from error
 
-from jaxquad import _drawing as drawing
 from jaxquad._core.arrays import as_array
 from jaxquad._core.frames import as_tables
 from jaxquad._core.labels import aligned
 from jaxquad._core.types import Numbers
-from jaxquad._drawing import Choice, Cube, text
+from jaxquad._drawing import coefficients as drawing
+from jaxquad._drawing import portfolios
+from jaxquad._drawing.coefficients import Choice, Cube
+from jaxquad._drawing.common import axes, bars, text, x_axis
 from jaxquad._factor.model import FactorModel
 from jaxquad._factor.rolling import RollingFactorModel
 from jaxquad._inference.inference import Inference
 from jaxquad._io.atomic import replacing
 from jaxquad._quadrangles.base import Quadrangle, require_quadrangle
 from jaxquad._regression.result import Fit
+from jaxquad.portfolio import Portfolio, WalkForward
 
 __all__ = [
     "coefficients",
     "contributions",
     "distribution",
+    "frontier",
     "loadings",
+    "positions",
     "rolling",
+    "walk_forward",
     "worst_case",
 ]
 
@@ -70,7 +77,7 @@ def coefficients(
             "coefficients needs a fit of a list of quadrangles or penalties; "
             "for a single one, use plot.loadings"
         )
-    return drawing.lines(drawing.axes(ax), cube.select(factor, asset), marker=".")
+    return drawing.lines(axes(ax), cube.select(factor, asset), marker=".")
 
 
 def loadings(
@@ -92,7 +99,7 @@ def loadings(
         >>> jq.plot.loadings(model).figure.savefig("loadings.png")
     """
     cube = Cube.of(model, inference, alpha).at(level).select(None, None)
-    return drawing.heat_map(drawing.axes(ax, drawing.heat_map_size(cube)), cube)
+    return drawing.heat_map(axes(ax, drawing.heat_map_size(cube)), cube)
 
 
 def rolling(
@@ -113,7 +120,7 @@ def rolling(
         'date'
     """
     cube = Cube.of_rolling(model, level).select(factor, asset)
-    return drawing.lines(drawing.axes(ax), cube, "." if len(cube.along) < 30 else "")
+    return drawing.lines(axes(ax), cube, "." if len(cube.along) < 30 else "")
 
 
 def distribution(
@@ -145,7 +152,7 @@ def distribution(
     kept = ~np.isnan(x) & (p > 0)
     x, p = x[kept], p[kept] / p[kept].sum()
 
-    ax = drawing.axes(ax)
+    ax = axes(ax)
     ax.hist(x, bins, weights=p, color="0.78")
     marks = ("mean", p @ x, ":"), ("statistic", statistic, "--"), ("risk", risk, "-")
     for (name, value, style), color in zip(marks, ("0.2", "C0", "C3"), strict=True):
@@ -164,8 +171,8 @@ def worst_case(probabilities: Numbers, *, ax: Axes | None = None) -> Axes:
         >>> jq.plot.worst_case(worst).get_ylabel()
         'worst-case probability'
     """
-    series, ax = _series(probabilities, "worst_case"), drawing.axes(ax)
-    dates = drawing.positions(ax, series.index)
+    series, ax = _series(probabilities, "worst_case"), axes(ax)
+    dates = x_axis(ax, series.index)
     ax.vlines(dates, 0, series.to_numpy(), color="C3", linewidth=1)
     ax.set(ylabel="worst-case probability", ylim=(0, None))
     return ax
@@ -190,14 +197,62 @@ def contributions(parts: Numbers, *, ax: Axes | None = None) -> Axes:
         kept = _MOST_BARS - 1
         names[kept:] = [f"{len(shown) - kept:,} others"]
         values[kept:] = [sum(values[kept:])]
-    ax = drawing.axes(ax, (6.4, 1.6 + 0.22 * len(names)))
-    rows = -np.arange(len(names))
-    ax.barh(rows, values, color=["C3" if value > 0 else "C0" for value in values])
-    ax.axvline(0, color="0.2", linewidth=0.8)
-    ax.set_yticks(rows, names, fontsize="small")
+    ax = bars(ax, names, values, ("C3", "C0"))
     ax.set_xlabel(f"contribution to {text(series.name or 'risk')}")
     ax.set_title(f"sum: {series.sum():.4g}")
     return ax
+
+
+def frontier(
+    results: Portfolio | Mapping[Any, Portfolio], *, ax: Axes | None = None
+) -> Axes:
+    """Expected return against risk, for a frontier or a mapping of several by name.
+
+    A single portfolio is drawn as a point. A point that is NaN leaves a gap, and the
+    title counts those that did not converge.
+
+    Example:
+        >>> returns = jq.load_example()[0][["Utils", "BusEq", "Hlth"]]
+        >>> curve = jq.portfolio.frontier(jq.Quantile(0.95), returns, points=5)
+        >>> jq.plot.frontier(curve).get_xlabel()
+        'risk of Quantile(alpha=0.95)'
+    """
+    named = portfolios.named(results, Portfolio, "portfolio.frontier")
+    return portfolios.frontiers(ax, named)
+
+
+def positions(result: Portfolio | WalkForward, *, ax: Axes | None = None) -> Axes:
+    """Bars for one portfolio; stacked areas along a frontier or a walk-forward test.
+
+    Short positions stack below zero. At most 30 positions get a bar, among them the 10
+    largest on each side, and the 12 largest on average get an area. The others are
+    summed, long and short apart.
+
+    Example:
+        >>> best = jq.portfolio.min_risk(jq.Quantile(0.95), jq.load_example()[0])
+        >>> jq.plot.positions(best).get_title()
+        '6 of 30 assets held'
+    """
+    return portfolios.positions(ax, result)
+
+
+def walk_forward(
+    tests: WalkForward | Mapping[Any, WalkForward], *, ax: Axes | None = None
+) -> Axes:
+    """Wealth on a log scale, for a walk-forward test or a mapping of several by name.
+
+    The drawdown goes on new axes, which take the lowest third of the place of `ax` and
+    come last in `ax.figure.axes`.
+
+    Example:
+        >>> returns, _ = jq.load_example()
+        >>> test = jq.portfolio.walk_forward(lambda *_: 1 / 30, returns, window=1, step=12)
+        >>> ax = jq.plot.walk_forward({"equal weights": test})
+        >>> [each.get_ylabel() for each in ax.figure.axes]
+        ['wealth', 'drawdown']
+    """
+    named = portfolios.named(tests, WalkForward, "portfolio.walk_forward")
+    return portfolios.walk_forwards(ax, named)
 
 
 def _series(values: Numbers, source: str) -> pd.Series:

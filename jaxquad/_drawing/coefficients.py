@@ -8,10 +8,11 @@ from typing import Any, TypeAlias
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
-from matplotlib import dates, ticker
+from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from jaxquad._core.labels import listing
+from jaxquad._drawing.common import legend_beside, some_names, text, x_axis
 from jaxquad._factor.model import FactorModel
 from jaxquad._factor.rolling import RollingFactorModel
 from jaxquad._inference.inference import Inference
@@ -165,45 +166,8 @@ def _caption(levels: pd.Index, entry: int) -> str:
     return f"{levels.name} = {level:.10g}" if isinstance(level, float) else str(level)
 
 
-def text(label: object) -> str:
-    """A label that matplotlib prints as it is, whatever dollar signs it has."""
-    words = " ".join(map(str, label)) if isinstance(label, tuple) else str(label)
-    words = words if len(words) <= 70 else words[:67] + "..."
-    return words.replace("$", r"\$") if mpl.rcParams["text.parse_math"] else words
-
-
-def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.0)) -> Axes:
-    if ax is not None:
-        return ax
-    import matplotlib.pyplot as plt
-
-    return plt.subplots(figsize=size, layout="constrained")[1]
-
-
-def positions(ax: Axes, labels: pd.Index) -> np.ndarray:
-    """Set up the x axis for these numbers, dates or names, and place them on it."""
-    ax.set_xlabel("" if labels.name is None else text(labels.name))
-    if labels.dtype.kind in "iuf":
-        return labels.to_numpy(float)
-    if isinstance(labels, pd.PeriodIndex):
-        labels = labels.to_timestamp()
-    if labels.inferred_type in ("datetime64", "datetime", "date"):
-        locator = dates.AutoDateLocator(minticks=3, maxticks=9)
-        ax.xaxis.set_major_locator(locator)
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-        return pd.DatetimeIndex(labels).tz_localize(None).to_numpy()
-    ticks, names = _some_names(labels, 12)
-    ax.set_xticks(ticks, names, rotation=30, ha="right")
-    return np.arange(len(labels))
-
-
-def _some_names(labels: pd.Index, most: int) -> tuple[np.ndarray, list[str]]:
-    ticks = np.arange(0, len(labels), -(-len(labels) // most))
-    return ticks, [text(label) for label in labels[ticks]]
-
-
 def lines(ax: Axes, cube: Cube, marker: str, legend: bool = True) -> Axes:
-    x = positions(ax, cube.along)
+    x = x_axis(ax, cube.along)
     cube, x = cube._take("along", list(np.argsort(x))), np.sort(x)
     assets, terms, values, bands = cube.assets, cube.terms, cube.values, cube.intervals
     notes = [cube.title, text(assets[0]) if len(assets) == 1 and assets[0] != 0 else ""]
@@ -225,13 +189,7 @@ def lines(ax: Axes, cube: Cube, marker: str, legend: bool = True) -> Axes:
             ax.fill_between(x, *bands[:, :, i, j], color=color, alpha=0.2, linewidth=0)
         drawn.append(line)
     if legend and len(drawn) > 1:
-        # Beside the axes it hides no line, but only a layout engine makes room there.
-        has_room = ax.figure.figure.get_layout_engine() is not None
-        place: dict[str, Any] = (
-            {"loc": "upper left", "bbox_to_anchor": (1, 1)} if has_room else {}
-        )
-        names = [str(line.get_label()) for line in drawn]
-        ax.legend(drawn, names, fontsize="small", **place)
+        legend_beside(ax, drawn)
     ax.grid(color="0.92")
     ax.set_axisbelow(True)
     ax.set_ylabel(text(terms[0]) if len(terms) == 1 else "coefficient")
@@ -271,11 +229,11 @@ def heat_map(ax: Axes, cube: Cube) -> Axes:
         extend="both" if (sizes > limit).any() else "neither",
         ticks=ticker.MaxNLocator(6, symmetric=True),
     )
-    ticks, names = _some_names(cube.terms, _MOST_NAMES)
+    ticks, names = some_names(cube.terms, _MOST_NAMES)
     is_crowded = len(names) > _MOST_NUMBERED_COLUMNS or max(map(len, names)) > 7
     slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if is_crowded else {}
     ax.set_xticks(ticks, names, **slant)
-    ax.set_yticks(*_some_names(cube.assets, _MOST_NAMES), fontsize="small")
+    ax.set_yticks(*some_names(cube.assets, _MOST_NAMES), fontsize="small")
     notes = [cube.title]
     if len(values) > _MOST_NAMES:
         notes.append(f"{len(values):,} assets")
