@@ -1,6 +1,7 @@
 """Quadrangle regression as a scikit-learn estimator, and a scorer to go with it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
 import narwhals.stable.v2 as nw
@@ -28,6 +29,7 @@ from jaxquad._quadrangles.base import Quadrangle, require_quadrangle
 from jaxquad._quadrangles.quantile import Quantile
 from jaxquad._regression.fitting import fit_on_host
 from jaxquad._regression.inputs import gather
+from jaxquad._regression.limits import Bounds, Constraints
 from jaxquad._regression.options import Options
 
 __all__ = ["QuadrangleRegressor", "error_scorer"]
@@ -42,11 +44,13 @@ class QuadrangleRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     Args:
         quadrangle: the default is `Quantile(0.5)`.
         intercept, l1, l2, tol, max_steps: as for `jaxquad.regress`, but not lists.
+        bounds, constraints: as for `jaxquad.regress`. Their labels are those of a
+            frame's columns, and otherwise the columns' numbers.
 
     Attributes:
         coef_: of shape (features,), or (targets, features) if `y` has two axes. Where
             collinear features or too few rows leave it open, the least in norm for
-            standardised features is taken.
+            standardised features is taken, unless there are bounds or constraints.
         intercept_, objective_, gap_, converged_, n_iter_: one for each target.
 
     Example:
@@ -56,6 +60,10 @@ class QuadrangleRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         array([9.])
     """
 
+    # For estimators that were pickled without them.
+    bounds: Bounds = None
+    constraints: Constraints = ()
+
     def __init__(
         self,
         quadrangle: Quadrangle | None = None,
@@ -63,6 +71,8 @@ class QuadrangleRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         intercept: str | None = "statistic",
         l1: float = 0.0,
         l2: float = 0.0,
+        bounds: Bounds = None,
+        constraints: Constraints = (),
         tol: float | None = None,
         max_steps: int | None = None,
     ) -> None:
@@ -70,6 +80,8 @@ class QuadrangleRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.intercept = intercept
         self.l1 = l1
         self.l2 = l2
+        self.bounds = bounds
+        self.constraints = constraints
         self.tol = tol
         self.max_steps = max_steps
 
@@ -103,11 +115,21 @@ class QuadrangleRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if not weights.all():
             x, targets, weights = (a[weights > 0] for a in (x, targets, weights))
 
+        data = gather(x, targets, weights, None)[0]
+        names = getattr(self, "feature_names_in_", None)
+        named = replace(data, factors=X.columns if is_labelled(X) else names)  # type: ignore[union-attr]
+        options = options.within(self.bounds, self.constraints, named)
         directions = None
-        if not (self.l1 or self.l2):
+        if options.region is None and not (self.l1 or self.l2):
             directions = _row_space(x, weights, self.intercept is not None)
-        x = x if directions is None else x @ directions
-        result = fit_on_host(gather(x, targets, weights, None)[0], options, None)
+        if directions is not None:
+            named = replace(data, x=x @ directions)
+        result = fit_on_host(named, options, None)
+        if (result.status == Status.TOO_FEW_ROWS).any():
+            raise ValueError(
+                f"n_samples={len(x)} is too few for {x.shape[1]} features with bounds or "
+                "constraints; add a small l2, or use fewer features"
+            )
         _report(result.status[0])
 
         fits = 0, 0 if targets.ndim == 1 else slice(None)

@@ -21,8 +21,9 @@ ORDER = {
     "cutting_planes screening sifting cascade implicit region diagnosis",
     "_optimize.solvers": "portnoy_koenker minimax interior_point several_knots "
     "dinkelbach newton cutting_planes first_order",
-    "_regression": "inputs sample design presolve job responses options result starts traced "
-    "fitting trouble regress rolling",
+    "_regression": "inputs sample design presolve limits job constrained responses "
+    "options result starts traced fitting trouble regress rolling",
+    "_regression.constrained": "presolve collinear fit job",
     "_regression.rolling": "windows following sliding",
 }
 # A result's methods call upwards, on first use.

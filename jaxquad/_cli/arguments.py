@@ -22,6 +22,7 @@ _FIT_EXAMPLES = """\
   jaxquad fit returns.csv factors.csv --risk-free TB3MS.csv --yearly-rate --from 2010
   jaxquad fit returns.csv factors.csv --quadrangle evar:0.99 --half-life 60
   jaxquad fit returns.csv factors.csv --levels 0.9,0.95,0.99 --window 252 --step 21
+  jaxquad fit funds.csv indices.csv --lower 0 --sum 1 --limit 'Bonds + Cash <= 0.4'
   jaxquad fit returns.csv factors.csv --se block --out fit.csv --plot fit.png
 """
 _RISK_EXAMPLES = """\
@@ -152,6 +153,26 @@ def _add_common(command: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_limits(command: argparse.ArgumentParser, what: str) -> argparse._ArgumentGroup:
+    """The flags that `limits.py` reads."""
+    group = command.add_argument_group(f"limits on the {what}")
+    repeated: dict[str, Any] = {"action": "append", "default": []}
+    for side in "lower", "upper":
+        group.add_argument(
+            f"--{side}",
+            metavar="BOUNDS",
+            help="a number for all, A=0,B=0.5 for some, or 0,B=0.5 for both",
+            **repeated,
+        )
+    group.add_argument(
+        "--limit",
+        metavar="RULE",
+        help="such as 'A + B <= 0.5', '0 <= A - 2*B <= 1' or 'A = B'; may be repeated",
+        **repeated,
+    )
+    return group
+
+
 def _add_fit(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add(
@@ -193,6 +214,9 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     add("--max-steps", type=int, metavar="N", help="a limit on the solver's steps")
     add("--float32", action="store_true", help="solve in single precision")
     add("--plot", metavar="FILE", help="draw the loadings; needs the plot extra")
+
+    add = _add_limits(command, "loadings").add_argument
+    add("--sum", metavar="NUMBER", help="what each asset's loadings add up to")
 
     add = command.add_argument_group("standard errors").add_argument
     add(

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxquad._cli import values
+from jaxquad._cli import limits, values
 from jaxquad._cli.excess import excess_returns_and_factors
 from jaxquad._cli.outputs import check_outputs
+from jaxquad._core.constraints import Variables
 from jaxquad._core.labels import listing
 from jaxquad._core.summary import Summary
 from jaxquad._factor import report
@@ -34,6 +35,7 @@ def run(arguments: argparse.Namespace) -> None:
 
         plot._format_of(arguments.plot)
     returns, factors = excess_returns_and_factors(arguments)
+    variables = Variables(factors.shape[1], factors.columns, "factor")
     model: Any = (fit_rolling if windows else fit_factor_model)(
         q,
         returns,
@@ -45,6 +47,8 @@ def run(arguments: argparse.Namespace) -> None:
         max_steps=arguments.max_steps,
         l1=arguments.l1,
         l2=arguments.l2,
+        bounds=limits.bounds(arguments, variables),
+        constraints=limits.constraints(arguments, variables),
         dtype="float32" if arguments.float32 else None,
         **windows,
     )

@@ -13,6 +13,7 @@ from jaxquad._factor.model import FactorModel
 from jaxquad._optimize.solvers.first_order import FirstOrder
 from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._regression.inputs import Data, gather
+from jaxquad._regression.limits import Bounds, Constraints
 from jaxquad._regression.options import Options, Strength
 from jaxquad._regression.regress import fit_data
 from jaxquad._regression.sample import warn_of_losses
@@ -31,6 +32,8 @@ def fit_factor_model(
     max_steps: int | None = None,
     l1: Strength = 0.0,
     l2: Strength = 0.0,
+    bounds: Bounds = None,
+    constraints: Constraints = (),
     half_life: float | None = None,
     warm_start: FactorModel | None = None,
     identifier: bool = False,
@@ -47,8 +50,9 @@ def fit_factor_model(
         factors: a column for each factor.
         intercept: with `"risk_acceptable"` the model never understates the risk of a
             long-only portfolio.
-        two_sided: fit `symmetric_max(q)` with the unbiased intercept, so that `bounds`
-            hold with short positions too.
+        two_sided: fit `symmetric_max(q)` with the unbiased intercept, so that the
+            model's `bounds` on risk hold with short positions too.
+        bounds, constraints: on each asset's loadings, in terms of returns.
 
     Example:
         >>> model = jq.fit_factor_model(jq.Quantile(0.95), *jq.load_example())
@@ -70,6 +74,7 @@ def fit_factor_model(
         two_sided,
     )
     data, _ = gather_returns(returns, factors, weights, half_life)
+    options = options.within(bounds, constraints, data)
     return fit_data(FactorModel, data, options, warm_start)
 
 

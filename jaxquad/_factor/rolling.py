@@ -19,6 +19,7 @@ from jaxquad._factor.fit import gather_returns, intercept_mode
 from jaxquad._optimize.status import Status
 from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._regression.inputs import Data
+from jaxquad._regression.limits import Bounds, Constraints
 from jaxquad._regression.options import Estimates, Options, Strength
 from jaxquad._regression.result import Result
 from jaxquad._regression.rolling import sliding, windows
@@ -99,6 +100,8 @@ def fit_rolling(
     max_steps: int | None = None,
     l1: Strength = 0.0,
     l2: Strength = 0.0,
+    bounds: Bounds = None,
+    constraints: Constraints = (),
     warm_start: bool = True,
     dtype: DTypeLike | None = None,
 ) -> RollingFactorModel:
@@ -124,13 +127,12 @@ def fit_rolling(
     """
     import pandas as pd
 
-    if arrays.is_traced((q, returns, factors, weights, half_life, l1, l2)):
-        raise ValueError(
-            "fit_rolling cannot be traced; inside JAX, vmap regress over weights"
-        )
+    _refuse_tracers(q, returns, factors, weights, half_life, l1, l2)
     mode = intercept_mode(intercept, two_sided)
     options = Options(q, mode, None, tol, max_steps, l1, l2, False, dtype, two_sided)
     data, rows = gather_returns(returns, factors, weights, None)
+    options = options.within(bounds, constraints, data)
+    _refuse_tracers(options.region)
     data, responses = data.as_numpy(), pd.Index(data.response_names())
     data = dataclasses.replace(data, rows=data.row_labels(), responses=responses)
     data, absent = windows.on_timeline(data, rows)
@@ -149,6 +151,13 @@ def fit_rolling(
     return RollingFactorModel._of(
         result, layout, data.sealed(), options, _ends=plan.ends
     )
+
+
+def _refuse_tracers(*given: object) -> None:
+    if arrays.is_traced(given):
+        raise ValueError(
+            "fit_rolling cannot be traced; inside JAX, vmap regress over weights"
+        )
 
 
 def _report_trouble(result: Estimates, data: Data, plan: windows.Windows) -> None:

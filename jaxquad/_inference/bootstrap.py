@@ -13,6 +13,7 @@ from jaxquad._core.ages import in_time_order
 from jaxquad._core.arrays import on_host
 from jaxquad._execute import executor
 from jaxquad._execute.progress import progress_bar
+from jaxquad._inference.constraints import withhold_constrained
 from jaxquad._inference.findings import Findings, named_terms
 from jaxquad._optimize.status import Status
 from jaxquad._regression.design import Design
@@ -79,6 +80,12 @@ def bootstrap(
                     )
                     redundant = fit.redundant[level, response]
                     _record(draws, redundant, data, findings, level, response)
+                    is_given = np.isfinite(findings.bse[level, response]).any()
+                    if is_given and options.region is not None:
+                        slopes = np.vstack([fit.coef[level, response], draws.coef])
+                        withhold_constrained(
+                            job.task, slopes, data, findings, level, response
+                        )
 
 
 def _batch(

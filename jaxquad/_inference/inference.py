@@ -160,7 +160,7 @@ def _withhold_meaningless(
         if stuck.any():
             why = (
                 f"for {named_terms(stuck, data)}, which no resampling moves (an exact "
-                "fit, tied values or a penalty)"
+                f"fit, tied values or a {'constraint' if options.region else 'penalty'})"
             )
             findings.withhold(level, response, why, stuck)
     findings.bse[..., ~is_free] = 0

@@ -36,6 +36,11 @@ def quantile_level(q: Quadrangle) -> float | None:
 
 
 def require_quantiles(options: Options, method: str) -> list[float]:
+    if options.region is not None:
+        raise ValueError(
+            f"{method!r} is for plain quantile regression, not a fit with bounds or "
+            "constraints; use 'pairs' or 'block'"
+        )
     levels = []
     for q, penalty in options.entries():
         level = quantile_level(q)

@@ -11,6 +11,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from jaxquad import __version__
+from jaxquad._core.constraints import Linear
 from jaxquad._core.layout import Layout
 from jaxquad._core.rows import Unmatched
 from jaxquad._factor.model import FactorModel
@@ -22,6 +23,7 @@ from jaxquad._io.stored_labels import (
     value_from_json,
     value_to_json,
 )
+from jaxquad._optimize.constrained.region import Region
 from jaxquad._optimize.solvers.first_order import FirstOrder
 from jaxquad._quadrangles import recipes
 from jaxquad._quadrangles.base import Quadrangle
@@ -31,7 +33,8 @@ from jaxquad._regression.options import Options
 from jaxquad._regression.result import DIAGNOSTICS, Fit
 
 # Raise it for any change that an older release would misread, and keep reading the old.
-VERSION = 1
+# A model is written in the oldest format that can hold it: 2 only with constraints.
+VERSION = 2
 
 Model = Fit | FactorModel | RollingFactorModel
 
@@ -77,7 +80,7 @@ def save_model(model: Model, path: str | os.PathLike[str]) -> None:
         )
     data, options = model._fitted_to()
     header = json.dumps(_header(model, data, options), allow_nan=False)
-    arrays = _arrays(model, data)
+    arrays = _arrays(model, data) | _region_arrays(options.region)
     with replacing(path) as stream, zipfile.ZipFile(stream, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_HEADER), header)
         for name, array in arrays.items():
@@ -108,10 +111,10 @@ def load_model(path: str | os.PathLike[str]) -> Model:
 
 
 def _header(model: Model, data: Data, options: Options) -> dict[str, object]:
-    layout = model._layout
-    return {
+    layout, region = model._layout, options.region
+    header: dict[str, object] = {
         "format": _FORMAT,
-        "version": VERSION,
+        "version": 1 if options.region is None else 2,
         "written_by": __version__,
         "kind": next(name for name, kind in _KINDS.items() if isinstance(model, kind)),
         "options": {
@@ -139,6 +142,19 @@ def _header(model: Model, data: Data, options: Options) -> dict[str, object]:
             "responses": index_to_json(layout.responses),
         },
     }
+    if region is not None:
+        header["constraints"] = [
+            {"name": each.name, "rows": len(each.matrix)} for each in region.linear
+        ]
+    return header
+
+
+def _region_arrays(region: Region | None) -> dict[str, np.ndarray]:
+    if region is None:
+        return {}
+    matrix, *limits = (1.0 * region.joined(a) for a in ("matrix", "lower", "upper"))
+    bounds = np.stack([region.lower, region.upper])
+    return {"bounds": bounds, "constraints": matrix, "limits": np.stack(limits)}
 
 
 def _arrays(model: Model, data: Data) -> dict[str, np.ndarray]:
@@ -223,6 +239,8 @@ def _model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
     data = _data(header["data"], arrays)
     if kind is not Fit:
         data = dataclasses.replace(data, sign=-1, names=("factors", "returns"))
+    if header["version"] > 1:
+        options = _within(options, header["constraints"], arrays, data)
     layout = Layout(
         options.is_path or is_rolling,
         data.is_single,
@@ -262,6 +280,22 @@ def _options(stored: dict[str, Any]) -> Options:
     )
 
 
+def _within(
+    options: Options, stored: list[Any], arrays: dict[str, np.ndarray], data: Data
+) -> Options:
+    """With the stored bounds and constraints, which are checked again."""
+    ends, size = np.cumsum([0, *(each["rows"] for each in stored)]), data.x.shape[1]
+    rows = int(ends[-1])
+    shapes = {"bounds": (2, size), "constraints": (rows, size), "limits": (2, rows)}
+    _require_shapes(arrays, shapes)
+    matrix, limits = arrays["constraints"], arrays["limits"]
+    constraints = [
+        Linear(matrix[first:last], *limits[:, first:last], name=each["name"])
+        for each, first, last in zip(stored, ends, ends[1:], strict=False)
+    ]
+    return options.within(tuple(arrays["bounds"]), constraints, data)
+
+
 def _data(stored: dict[str, Any], arrays: dict[str, np.ndarray]) -> Data:
     rows, factors, responses = (
         index_from_json(stored[k]) for k in ("rows", "factors", "responses")
@@ -289,6 +323,10 @@ def _check_shapes(
         shapes["solver"] = entries, count
     if options.identifier:
         shapes["identifier"] = entries, count, rows
+    _require_shapes(arrays, shapes)
+
+
+def _require_shapes(arrays: dict[str, np.ndarray], shapes: dict[str, Any]) -> None:
     for name, shape in shapes.items():
         if arrays[name].shape != shape:
             raise ValueError(f"{name} has shape {arrays[name].shape}, not {shape}")

@@ -17,8 +17,11 @@ from jaxquad._execute.progress import progress_bar
 from jaxquad._optimize.status import UNPROVEN, Status
 from jaxquad._quadrangles.structure import term_count
 from jaxquad._regression import traced
+from jaxquad._regression.constrained.job import Constrained
+from jaxquad._regression.design import Design
 from jaxquad._regression.inputs import Data, check_responses, check_values
 from jaxquad._regression.job import Progress, Regression, Task
+from jaxquad._regression.limits import require_feasible
 from jaxquad._regression.options import Estimates, Options, estimates
 from jaxquad._regression.presolve import Chunk
 from jaxquad._regression.responses import OnDevice, OnHost
@@ -33,6 +36,7 @@ def fit_on_host(data: Data, options: Options, start: Start | None) -> Estimates:
     """For NumPy data, which is checked. The leading axes are the path and the responses."""
     path = jobs(data, options, options.host_dtype, *data.y.shape)
     check_values(data)
+    require_feasible(options.region, data)
     found = _fit_eagerly(path, data, options, start, options.host_dtype)
     if (found.status == Status.BAD_INPUT).any():
         check_responses(data)
@@ -62,6 +66,8 @@ def jobs(
     def tasks(working: DTypeLike) -> list[Task]:
         return arrays.fetched(options.tasks(data, dtype, np.dtype(working)))
 
+    if options.region is not None:
+        return [Constrained.of(t, size, rows, columns) for t in tasks(np.float64)]
     wide = [Regression.planned(task, *sizes) for task in tasks(np.float64)]
     if dtype == np.float64:
         return wide
@@ -101,7 +107,7 @@ def _fit_eagerly(
             load = partial(source.chunk, job, designs[form])
             batch = Batch(load, skips_first=start is None)
             executor.run(job, batch, progress, numbers, tick)
-            if not progress.kept[part].all():
+            if isinstance(designs[form], Design) and not progress.kept[part].all():
                 is_kept = np.asarray(designs[form].transform)[0].diagonal() != 0
                 is_lost[part] = ~progress.kept[part] & is_kept
 

@@ -19,6 +19,7 @@ from jaxquad._optimize.status import PENDING, Method, Status
 from jaxquad._quadrangles.base import Quadrangle, in_range
 from jaxquad._quadrangles.structure import PiecewiseLinear, Structure, term_count
 from jaxquad._regression.design import Design, Form, standardise
+from jaxquad._regression.limits import Limits
 from jaxquad._regression.presolve import Chunk, Facts, Precision, Units, pose
 
 
@@ -34,6 +35,7 @@ class Task(NamedTuple):
     solver: Solver | None
     form: Form
     wants_identifier: bool
+    limits: Limits | None = None
 
     def structure(self) -> Structure | None:
         structure = self.q._structure()
@@ -130,6 +132,11 @@ class Regression(NamedTuple):
     @property
     def stages(self) -> list[Stage]:
         return [Stage(each.attempts, each.weight) for each in self.cascade.solvers]
+
+    @property
+    def follows(self) -> bool:
+        """Whether the first solver can follow an optimum from window to window."""
+        return self.cascade.solvers[0].follows
 
     def start(self, coefficients: Points) -> Progress:
         """From these coefficients, or NaN for a cold start."""

@@ -9,6 +9,7 @@ from jax.typing import DTypeLike
 
 from jaxquad._core import arrays
 from jaxquad._core.types import Counts, Flags, Points, Samples, Scalars
+from jaxquad._optimize.constrained.region import Region
 from jaxquad._optimize.problem import Penalty
 from jaxquad._optimize.solvers.first_order import FirstOrder
 from jaxquad._quadrangles.base import Quadrangle, describe, require_quadrangle
@@ -18,6 +19,7 @@ from jaxquad._quadrangles.parameters import Interval, Parameter, scalar, scalars
 from jaxquad._regression.design import Form
 from jaxquad._regression.inputs import Data
 from jaxquad._regression.job import Progress, Task
+from jaxquad._regression.limits import Bounds, Constraints, Limits, region_of
 from jaxquad._regression.presolve import Precision
 
 if TYPE_CHECKING:
@@ -56,6 +58,7 @@ class Options:
     identifier: bool = False
     dtype: DTypeLike | None = None
     two_sided: bool = False
+    region: Region | None = None  # of the slopes as they are reported
 
     def __post_init__(self) -> None:
         mode, solver, dtype = self.intercept, self.solver, self.dtype
@@ -68,6 +71,10 @@ class Options:
                 "formulation='deviation' needs an intercept, since a deviation ignores "
                 "constants; with intercept=None use formulation='error'"
             )
+        if solver and self.region is not None:
+            raise ValueError(
+                "FirstOrder cannot keep to bounds or constraints; leave solver=None"
+            )
         if self.tol is not None:
             Interval("tol", scalar(self.tol, "tol"), 0, 1).check("regress")
         steps = self.max_steps
@@ -79,6 +86,11 @@ class Options:
         if dtype is not None and np.dtype(dtype) not in (np.float32, np.float64):
             raise ValueError(f"dtype must be float32 or float64, not {dtype}")
         self.entries()
+
+    def within(self, bounds: Bounds, constraints: Constraints, data: Data) -> "Options":
+        """With the user's bounds and linear constraints on the slopes of `data`."""
+        region = region_of(bounds, constraints, data)
+        return self if region is None else dataclasses.replace(self, region=region)
 
     def _axes(self) -> dict[str, list]:
         """The arguments that were given as lists."""
@@ -121,7 +133,9 @@ class Options:
 
     def parameters(self) -> object:
         """A pytree of all that may be traced."""
-        return self.entries(), self.tol, self.max_steps
+        region = self.region
+        limits = region and (region[:2], [rows[:3] for rows in region.linear])
+        return self.entries(), self.tol, self.max_steps, limits
 
     def quadrangles(self) -> list[Quadrangle]:
         return [q for q, _ in self.entries()]
@@ -151,13 +165,14 @@ class Options:
         eps, has_intercept = np.finfo(dtype).eps, self.intercept is not None
         precision = Precision(eps, eps * (data.y.dtype.itemsize > dtype.itemsize))
         unknowns = max(data.x.shape[1] + has_intercept, 1)
+        limits = None if self.region is None else Limits.of(self.region, data.sign)
 
         def task(q: Quadrangle, penalty: Penalty | None) -> Task:
             q = symmetric_max(q) if self.two_sided else q
             least_rows = np.int32(unknowns if penalty is None else 1)
             form = Form(has_intercept, penalty is not None, working.name)
             settings = scalar(tol, "tol"), steps, least_rows, precision, self.solver
-            return Task(q, penalty, *settings, form, bool(self.identifier))
+            return Task(q, penalty, *settings, form, bool(self.identifier), limits)
 
         return [arrays.cast(task(*entry), working) for entry in self.entries()]
 

@@ -13,6 +13,7 @@ from jaxquad._optimize.solvers.first_order import FirstOrder
 from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._regression import fitting
 from jaxquad._regression.inputs import Data, gather
+from jaxquad._regression.limits import Bounds, Constraints
 from jaxquad._regression.options import Options, Strength
 from jaxquad._regression.result import Fit, Kind, Result, layout_of
 from jaxquad._regression.sample import warn_of_losses
@@ -32,6 +33,8 @@ def regress(
     max_steps: int | None = None,
     l1: Strength = 0.0,
     l2: Strength = 0.0,
+    bounds: Bounds = None,
+    constraints: Constraints = (),
     half_life: float | None = None,
     warm_start: Fit | None = None,
     identifier: bool = False,
@@ -55,6 +58,10 @@ def regress(
         max_steps: a limit on the solver's steps.
         l1: adds `l1 |coef|_1` to the objective. A list gives a leading axis.
         l2: adds `l2 |coef|^2 / 2`. A list gives a leading axis.
+        bounds: `(lower, upper)` on the slopes, such as `(0, None)`. Each side is `None`,
+            a number, an array, or a mapping or Series by factor.
+        constraints: a list of `Linear` on the slopes. If no slopes meet them all,
+            `Infeasible` is raised; JAX input gets `Status.INFEASIBLE`.
         half_life: multiplies the weights by a factor that halves every so many rows,
             going back from the newest.
         warm_start: an earlier fit to start from. It changes the time, not the optimum.
@@ -72,6 +79,7 @@ def regress(
         raise ValueError(f"warm_start must be an earlier fit, not {warm_start!r}")
     data, _ = gather(X, y, weights, half_life)
     warn_of_losses(data)
+    options = options.within(bounds, constraints, data)
     return fit_data(Fit, data, options, warm_start)
 
 

@@ -114,7 +114,7 @@ class Result:
         """The data and options, for work that is done outside JAX."""
         source = self._source
         if source is None or arrays.is_traced(
-            [*vars(source[0]).values(), source[1].entries()]
+            [*vars(source[0]).values(), source[1].parameters()]
         ):
             raise ValueError(
                 "this needs the data of the fit, which does not pass through jit, vmap, "

@@ -17,6 +17,7 @@ from jaxquad._optimize.cascade import Solution
 from jaxquad._optimize.problem import each
 from jaxquad._optimize.status import Method
 from jaxquad._quadrangles.base import normalised
+from jaxquad._regression.constrained.job import solve_traced
 from jaxquad._regression.design import Design, centred, standardise
 from jaxquad._regression.job import Context, Progress, Regression, Task
 from jaxquad._regression.presolve import Chunk
@@ -50,17 +51,15 @@ def solve(
 def _solve_here(task: Task, x: Tall, shared: Samples, split: Responses) -> Progress:
     """The solvers see frozen data, and the results get their derivatives afterwards."""
     (count, rows), is_single = split[0].shape, len(split[0]) == 1
+    size = Size(rows, count, accelerators=min(devices.accelerators(), 1))
+    if task.limits is not None:
+        return solve_traced(task, x, shared, split, size)
     weights = shared if split[1] is None else split[1]
     weights = jnp.where(jnp.isnan(split[0]), 0, weights)
     if not is_single:
         weights = (weights > 0).any(axis=0, keepdims=True).astype(x.dtype)
     design = standardise(frozen(x[None]), frozen(weights), task.form, not is_single)
-    sizes = (
-        Size(rows, count, accelerators=min(devices.accelerators(), 1)),
-        rows,
-        x.shape[1] + 1,
-    )
-    job = Regression.planned(frozen(task), *sizes, is_traced=True)
+    job = Regression.planned(frozen(task), size, rows, x.shape[1] + 1, is_traced=True)
 
     def finish(responses: Responses) -> Progress:
         y, own, start = responses

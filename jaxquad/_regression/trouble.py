@@ -28,7 +28,7 @@ def report_trouble(result: Estimates, data: Data) -> None:
             + (f"; {x_name} has no values for {listing(empty)}" if len(empty) else "")
         )
 
-    unfitted = Status.TOO_FEW_ROWS, Status.BAD_INPUT
+    unfitted = Status.TOO_FEW_ROWS, Status.BAD_INPUT, Status.INFEASIBLE
     for category, codes in (ConvergenceWarning, UNPROVEN), (DataWarning, unfitted):
         reasons = [
             f"{EXPLANATIONS[code]}: {listing(names[(status == code).any(axis=0)])}"
@@ -44,8 +44,12 @@ def report_trouble(result: Estimates, data: Data) -> None:
         factors = np.array(data.factor_names(), object)[redundant.any(axis=0)]
         affected = redundant.any(axis=1)
         scope = "" if affected.all() else f" on the rows of {listing(names[affected])}"
+        # Only a bound keeps a redundant factor's coefficient from 0.
+        is_moved = result.coef[result.redundant].any()
+        value = "0, or its bound nearest to 0" if is_moved else "0"
         warn(
             f"redundant column {listing(factors)} of {x_name}: constant, or a combination "
-            f"of earlier columns{scope}. Its coefficient is set to 0; the fitted values are right",
+            f"of earlier columns{scope}. Its coefficient is set to {value}; the fitted "
+            "values are right",
             DataWarning,
         )

@@ -15,6 +15,7 @@ from jaxquad._quadrangles.combinators import symmetric_max
 from jaxquad._regression.inputs import Data
 from jaxquad._regression.options import Options
 from jaxquad._regression.sample import losses as lost_dates
+from jaxquad._report.constraints import in_words
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,10 +41,16 @@ def facts(options: Options, data: Data, converged: np.ndarray) -> dict[str, str]
         from jaxquad._core.dates.periods import date_text
 
         span = f", {date_text(rows[0])} to {date_text(rows[-1])}"
+    limits = {}
+    if options.region is not None:
+        noun, prefix = "slope" if data.sign > 0 else "loading", "factor "
+        names = [f"{prefix * (data.factors is None)}{a}" for a in data.factor_names()]
+        limits["Constraints"] = in_words(options.region, names, noun)
     return {
         "Quadrangle": listing(quadrangles)
         + (", two-sided" if options.two_sided else ""),
         "Intercept": meaning,
+        **limits,
         "Rows": f"{len(data.y):,}{span}",
         **({"Left out": lost} if (lost := lost_dates(data)) else {}),
         "Certified": f"{converged.sum():,} of {converged.size:,} fits",
@@ -87,7 +94,8 @@ def explained(model: "Result", data: Data, options: Options) -> np.ndarray:
 
 def explained_note(options: Options) -> str:
     measure = "deviation" if options.intercept else "error"
-    return f"explained: the share of the {measure} that the factors remove."
+    note = f"explained: the share of the {measure} that the factors remove."
+    return note + " Constraints can make it negative." * (options.region is not None)
 
 
 def summary(model: "Result", data: Data, options: Options) -> Summary:

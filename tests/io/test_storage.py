@@ -268,7 +268,7 @@ def npy(array):
     [
         (
             "model.json",
-            lambda b: b.replace(b'"version": 1', b'"version": 2'),
+            lambda b: b.replace(b'"version": 1', b'"version": 3'),
             "upgrade",
         ),
         ("model.json", lambda b: b.replace(b'"scale"', b'"regress"'), "does not have"),

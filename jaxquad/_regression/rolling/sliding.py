@@ -12,6 +12,7 @@ from jaxquad._optimize.status import PENDING, Status
 from jaxquad._regression.fitting import jobs, refit
 from jaxquad._regression.inputs import Data, check_responses, check_values
 from jaxquad._regression.job import Progress, Regression
+from jaxquad._regression.limits import require_feasible
 from jaxquad._regression.options import Estimates, Options, estimates
 from jaxquad._regression.presolve import Chunk
 from jaxquad._regression.rolling.following import Plan, follow
@@ -34,6 +35,7 @@ def fit_windows(
     path = jobs(data, options, dtype, windows.length, fits, decay)
     check_values(data)
     check_responses(data)
+    require_feasible(options.region, data)
     n_obs = observations(data, windows)
     short = (n_obs < windows.min_obs).ravel()
 
@@ -74,7 +76,7 @@ def _solve(
     together = min(1 + new_rows // windows.step, _MOST_IN_A_STRETCH)
     repays = together >= _LEAST_IN_A_STRETCH and numbers.size >= _FOLLOWING_FROM
 
-    if warm and repays and job.cascade.solvers[0].follows and job.task.max_steps < 0:
+    if warm and repays and job.follows and job.task.max_steps < 0:
         _follow_stretches(job, data, windows, together, progress, tick)
         crowded = np.mean(progress.is_pending[numbers], axis=1) > 1 / 8
         executor.run(job, usual, progress, numbers[crowded].ravel(), tick)

@@ -1,0 +1,1 @@
+"""Regression with bounds and linear constraints on the slopes."""
