@@ -1,5 +1,6 @@
 """The command line. Nothing heavy is imported until the arguments are understood."""
 
+import argparse
 import io
 import os
 import sys
@@ -8,9 +9,11 @@ from collections.abc import Sequence
 
 from jaxquad._cli.arguments import parse
 
+_BAD_INPUT, _NO_OPTIMUM, _UNPROVEN = 1, 3, 4
+
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = parse(argv)
+    arguments, status = parse(argv), 0
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -18,19 +21,33 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
-            from jaxquad._cli import fit, risk
-
-            {"fit": fit.run, "risk": risk.run}[arguments.command](arguments)
+            status = _run(arguments)
             sys.stdout.flush()
     except BrokenPipeError:
         # A reader such as `head` has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (ValueError, OSError, MemoryError, ImportError) as error:
         _say(f"error: {error}")
-        return 1
+        return _BAD_INPUT
     except KeyboardInterrupt:
         _say("interrupted")
         os._exit(130)  # A plain exit would wait for any compilation under way.
+    return status
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    from jaxquad._cli import fit, optimize, risk
+    from jaxquad._optimize.status import Infeasible, Unbounded
+
+    try:
+        if arguments.command != "optimize":
+            {"fit": fit.run, "risk": risk.run}[arguments.command](arguments)
+        elif not optimize.run(arguments):
+            _say("error: the positions are not proven, so no file is written")
+            return _UNPROVEN
+    except (Infeasible, Unbounded) as error:
+        _say(f"error: {error}")
+        return _NO_OPTIMUM
     return 0
 
 

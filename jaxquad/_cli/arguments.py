@@ -1,6 +1,7 @@
 """The commands' arguments and help."""
 
 import argparse
+import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -29,8 +30,18 @@ _RISK_EXAMPLES = """\
   jaxquad risk returns.csv --quadrangle evar:0.99
   jaxquad risk --example --portfolio Utils=0.6,BusEq=0.4
 """
+_OPTIMIZE_EXAMPLES = """\
+  jaxquad optimize --example --upper 0.2
+  jaxquad optimize prices.csv --prices --upper 0.1 --limit 'XOM + CVX <= 0.15' --out new.csv
+  jaxquad optimize returns.csv --goal max-return --risk-limit evar:0.99=0.08
+  jaxquad optimize returns.csv --current old.csv --turnover 0.2 --costs 0.01%
+"""
 _SWITCH = argparse.BooleanOptionalAction
 _METHODS = ("pairs", "block", "nid", "ker")
+_SIGNED = (
+    *("--lower", "--upper", "--limit", "--sum"),
+    *("--budget", "--min-return", "--reward"),
+)
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -41,8 +52,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     }
     parser = argparse.ArgumentParser(
         "jaxquad",
-        description="Tail-risk factor models and risk measures, from files of returns.",
-        epilog=f"examples:\n{_FIT_EXAMPLES}{_RISK_EXAMPLES}",
+        description="Tail-risk factor models, risk measures and portfolios, from files of returns.",
+        epilog=f"examples:\n{_FIT_EXAMPLES}{_RISK_EXAMPLES}{_OPTIMIZE_EXAMPLES}",
         **style,
     )
     parser.add_argument("--version", action="version", version=f"jaxquad {__version__}")
@@ -60,6 +71,12 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             _RISK_EXAMPLES,
             _add_risk,
         ),
+        (
+            "optimize",
+            "find the best positions within limits, with a proof",
+            _OPTIMIZE_EXAMPLES,
+            _add_optimize,
+        ),
     ):
         epilog = f"examples:\n{examples}{_QUADRANGLES}"
         command = commands.add_parser(
@@ -69,7 +86,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         add(command)
 
     words = _with_named_method(sys.argv[1:] if argv is None else argv)
-    arguments, extra = parser.parse_known_args(words)
+    arguments, extra = parser.parse_known_args(_with_joined_values(words))
     # argparse overlooks files that follow an option.
     while extra and extra[0][:1] != "-":
         arguments.returns.append(extra.pop(0))
@@ -99,6 +116,17 @@ def _with_named_method(words: Sequence[str]) -> list[str]:
     ]
 
 
+def _with_joined_values(words: Sequence[str]) -> list[str]:
+    """argparse takes -5%, -inf and -A+B<=0 for flags, unless they follow an equals sign."""
+    joined: list[str] = []
+    for word in words:
+        if joined and joined[-1] in _SIGNED and re.match("-(?!-|h$)", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
 def _add_common(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("--example", action="store_true", help="use the French data in the package")
@@ -106,7 +134,7 @@ def _add_common(command: argparse.ArgumentParser) -> None:
         "--quadrangle",
         default="quantile:0.95",
         metavar="NAME:PARAMETERS",
-        help="see below; default %(default)s",
+        help="see below; default quantile:0.95",
     )
     add("--columns", metavar="A,B", help="the assets to use; default all")
     add("--half-life", type=float, metavar="ROWS", help="let weights decay with age")
@@ -252,7 +280,7 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     add("--factor-table", metavar="WHICH", help="as --table")
 
 
-def _add_risk(command: argparse.ArgumentParser) -> None:
+def _add_returns(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "returns",
         nargs="*",
@@ -260,8 +288,54 @@ def _add_risk(command: argparse.ArgumentParser) -> None:
         metavar="RETURNS",
         help="one or more tables of dates by assets",
     )
+
+
+def _add_risk(command: argparse.ArgumentParser) -> None:
+    _add_returns(command)
     command.add_argument(
         "--portfolio",
         metavar="A=0.6,B=0.4",
         help="weights, or a CSV file of asset and weight: print where the risk comes from",
     )
+
+
+def _add_optimize(command: argparse.ArgumentParser) -> None:
+    _add_returns(command)
+    command.set_defaults(quadrangle=None)  # so that a goal without one can refuse it
+    repeated: dict[str, Any] = {"action": "append", "default": []}
+    add = command.add_argument
+    add("--risk-free", metavar="RATE", help="a column or a file to subtract")
+    add("--tol", type=float, help="the relative gap that counts as converged")
+    add("--max-steps", type=int, metavar="N", help="a limit on the solver's steps")
+    add("--plot", metavar="FILE", help="draw the positions; needs the plot extra")
+
+    add = command.add_argument_group(
+        "the goal",
+        "Returns and risks are for one row's period, as 0.005 or 0.5%. PAIRS is "
+        "A=0.6,B=0.4,\nor a CSV file of asset and number.",
+    ).add_argument
+    add(
+        "--goal",
+        choices=["min-risk", "max-return", "max-ratio", "risk-parity"],
+        default="min-risk",
+        help="default %(default)s",
+    )
+    add("--of", choices=["risk", "deviation"], help="of the quadrangle; default risk")
+    add("--benchmark", metavar="COLUMN", help="or A=0.6,B=0.4: the loss is against it")
+    add("--reward", metavar="NUMBER", help="the risk that a unit of return is worth")
+    add("--l2", metavar="NUMBER", help="a ridge penalty on the positions")
+    add("--expected-returns", metavar="PAIRS", help="default the means")
+    add("--risk-budgets", metavar="PAIRS", help="for risk-parity; default equal")
+
+    add = _add_limits(command, "positions, which are long by default").add_argument
+    add("--budget", metavar="NUMBER", help="their sum, or none; default 1")
+    add("--leverage", metavar="NUMBER", help="the most that their sizes add up to")
+    add("--min-return", metavar="NUMBER", help="the least expected return")
+    for of, example in ("risk", "evar:0.99=0.08"), ("deviation", "mean=0.01"):
+        text = f"the most {of}, such as {example}; may be repeated"
+        add(f"--{of}-limit", metavar="QUADRANGLE=MOST", help=text, **repeated)
+
+    add = command.add_argument_group("trading").add_argument
+    add("--current", metavar="PAIRS", help="the positions held now; an --out will do")
+    add("--turnover", metavar="NUMBER", help="the most that is bought plus sold")
+    add("--costs", help="for each unit traded, written like BOUNDS", **repeated)

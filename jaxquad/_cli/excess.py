@@ -1,4 +1,4 @@
-"""The data of `jaxquad fit`: returns in excess of the risk-free rate, and factors."""
+"""The data of a command: returns in excess of the risk-free rate, and factors."""
 
 import argparse
 from pathlib import Path
@@ -13,16 +13,14 @@ from jaxquad._core.dates.periods import daily_dates, date_text, dates_of
 from jaxquad._core.dates.spans import over_same_spans
 from jaxquad._core.labels import listing
 from jaxquad._core.warnings import DataWarning, warn
+from jaxquad._io.example import read_example
 
 
 def excess_returns_and_factors(
     arguments: argparse.Namespace,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The returns in the chosen dates, less any risk-free rate, and the chosen factors."""
-    if arguments.yearly_rate and arguments.risk_free is None:
-        raise ValueError(
-            "--yearly-rate needs --risk-free, with the rate's file or column"
-        )
+    _check_rate(arguments)
     returns, available = tables.read_assets_and_factors(arguments)
     source = listing(arguments.factor_files) or "the example"
     rate = arguments.risk_free or ("RF" if arguments.example else None)
@@ -34,6 +32,38 @@ def excess_returns_and_factors(
     returns = tables.in_range(returns, arguments, factors)
     if rate is None:
         return returns, factors
+    return _less_rate(returns, rate, available, source, arguments), factors
+
+
+def excess_returns(arguments: argparse.Namespace, others: list[str]) -> pd.DataFrame:
+    """The same without factors. `others` are columns to read beside the assets."""
+    _check_rate(arguments)
+    rate = arguments.risk_free
+    if rate and not (arguments.example or Path(rate).is_file()):
+        others = [*others, rate]
+    returns = tables.in_range(tables.read_assets(arguments, others), arguments)
+    if rate is None:
+        return returns
+    available = read_example()[1] if arguments.example else returns
+    source = listing(arguments.returns) or "the example"
+    return _less_rate(returns, rate, available, source, arguments)
+
+
+def _check_rate(arguments: argparse.Namespace) -> None:
+    if arguments.yearly_rate and arguments.risk_free is None:
+        raise ValueError(
+            "--yearly-rate needs --risk-free, with the rate's file or column"
+        )
+
+
+def _less_rate(
+    returns: pd.DataFrame,
+    rate: str,
+    available: pd.DataFrame,
+    source: str,
+    arguments: argparse.Namespace,
+) -> pd.DataFrame:
+    """`rate` is a file, or a column of either table."""
     if rate not in available and Path(rate).is_file():
         interest = tables.read_rate(arguments)
         if arguments.yearly_rate:
@@ -42,7 +72,7 @@ def excess_returns_and_factors(
         holder = returns if rate in returns and rate not in available else available
         interest = tables.pick(holder, [rate], source)[rate]
         returns = returns.drop(columns=rate, errors="ignore")
-    return _in_excess(returns, interest, factors), factors
+    return _in_excess(returns, interest, available)
 
 
 def _in_excess(

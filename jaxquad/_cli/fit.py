@@ -9,6 +9,7 @@ import pandas as pd
 from jaxquad._cli import limits, values
 from jaxquad._cli.excess import excess_returns_and_factors
 from jaxquad._cli.outputs import check_outputs
+from jaxquad._cli.wording import in_flags
 from jaxquad._core.constraints import Variables
 from jaxquad._core.labels import listing
 from jaxquad._core.summary import Summary
@@ -36,22 +37,23 @@ def run(arguments: argparse.Namespace) -> None:
         plot._format_of(arguments.plot)
     returns, factors = excess_returns_and_factors(arguments)
     variables = Variables(factors.shape[1], factors.columns, "factor")
-    model: Any = (fit_rolling if windows else fit_factor_model)(
-        q,
-        returns,
-        factors,
-        intercept=None if arguments.intercept == "none" else arguments.intercept,
-        two_sided=arguments.two_sided,
-        half_life=arguments.half_life,
-        tol=arguments.tol,
-        max_steps=arguments.max_steps,
-        l1=arguments.l1,
-        l2=arguments.l2,
-        bounds=limits.bounds(arguments, variables),
-        constraints=limits.constraints(arguments, variables),
-        dtype="float32" if arguments.float32 else None,
-        **windows,
-    )
+    with in_flags():
+        model: Any = (fit_rolling if windows else fit_factor_model)(
+            q,
+            returns,
+            factors,
+            intercept=None if arguments.intercept == "none" else arguments.intercept,
+            two_sided=arguments.two_sided,
+            half_life=arguments.half_life,
+            tol=arguments.tol,
+            max_steps=arguments.max_steps,
+            l1=arguments.l1,
+            l2=arguments.l2,
+            bounds=limits.bounds(arguments, variables),
+            constraints=limits.constraints(arguments, variables),
+            dtype="float32" if arguments.float32 else None,
+            **windows,
+        )
     table = report.table(model._layout, model._coefficients(), model, model._source[0])
     inference = model.inference(**request) if request else None
     summary = _latest(model, table) if windows else model.summary(inference)

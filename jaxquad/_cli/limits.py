@@ -17,17 +17,20 @@ _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 def bounds(arguments: argparse.Namespace, variables: Variables) -> tuple[Side, Side]:
     """From --lower and --upper. A side holds only the labels that were given a bound."""
     return (
-        _side(arguments.lower, "--lower", variables),
-        _side(arguments.upper, "--upper", variables),
+        by_label(arguments.lower, "--lower", variables),
+        by_label(arguments.upper, "--upper", variables),
     )
 
 
 def constraints(arguments: argparse.Namespace, variables: Variables) -> list[Linear]:
     """From --sum, if the command has it, and each --limit."""
-    found = [_linear(text, variables) for text in dict.fromkeys(arguments.limit)]
+    found = [
+        _linear(text, variables)
+        for text in dict.fromkeys(map(str.strip, arguments.limit))
+    ]
     if getattr(arguments, "sum", None) is None:
         return found
-    total = _number(arguments.sum, "--sum")
+    total = finite(arguments.sum, "--sum")
     return [Linear(1, total, total, name="--sum"), *found]
 
 
@@ -39,12 +42,19 @@ def _number(text: str, option: str) -> float:
     return number / 100 if text.endswith("%") else number
 
 
+def finite(text: str, option: str) -> float:
+    """A number, or a percentage."""
+    if math.isinf(number := _number(text, option)):
+        raise ValueError(f"{option} must be finite, not {text}")
+    return number
+
+
 def _by_text(variables: Variables) -> dict[str, object]:
     return {str(label): label for label in variables.labels}  # type: ignore[union-attr]
 
 
-def _side(texts: list[str], option: str, variables: Variables) -> Side:
-    """`0` bounds all, `A=0,B=-1` those named, and `0,B=-1` all with an exception."""
+def by_label(texts: list[str], option: str, variables: Variables) -> Side:
+    """`0` is for all, `A=0,B=-1` for those named, and `0,B=-1` all with an exception."""
     labels, given = _by_text(variables), dict[str, float]()
     for item in (item for text in texts for item in values.names(text)):
         name, _, number = (part.strip() for part in item.rpartition("="))
@@ -55,7 +65,7 @@ def _side(texts: list[str], option: str, variables: Variables) -> Side:
             )
         if name in given:
             raise ValueError(
-                f"{option} has two bounds for {name or f'every {variables.kind}'}; write "
+                f"{option} has two numbers for {name or f'every {variables.kind}'}; write "
                 "one number for all, or NAME=NUMBER for each, with a decimal point"
             )
         given[name] = _number(number, option)
@@ -66,22 +76,31 @@ def _side(texts: list[str], option: str, variables: Variables) -> Side:
 def _linear(text: str, variables: Variables) -> Linear:
     """Such as `A + B <= 0.5`, `0 <= A - 2*B <= 1` or `A >= B`."""
     parts = re.split(r"(<=|>=|==?)", text)
-    sides, signs, name = parts[::2], {sign[0] for sign in parts[1::2]}, text.strip()
+    sides, signs = parts[::2], {sign[0] for sign in parts[1::2]}
     if len(signs) != 1 or len(sides) > (2 if "=" in signs else 3):
         raise ValueError(
             f"cannot read --limit {text!r}; write it like 'A + B <= 0.5', "
             "'0 <= A - 2*B <= 1' or 'A = B', in quotes"
         )
     limits: tuple[float | None, float | None]
+    # An asset may be known by a number, as those of Tokyo are.
+    is_name = [side.strip() in _by_text(variables) for side in sides]
+    is_number = [_is_number(side) for side in sides]
     if len(sides) == 3:
         terms = _terms(sides[1], text, variables)
         limits = _number(sides[0], "--limit"), _number(sides[2], "--limit")
-    elif _is_number(sides[1]):
+    elif is_number[1] and not is_name[1]:
         terms = _terms(sides[0], text, variables)
         limits = None, _number(sides[1], "--limit")
-    elif _is_number(sides[0]):
+    elif is_number[0] and not is_name[0]:
         terms = _terms(sides[1], text, variables)
         limits = _number(sides[0], "--limit"), None
+    elif any(is_number):
+        name = sides[is_number.index(True)].strip()
+        raise ValueError(
+            f"in --limit {text!r}, {name} is both a number and a name; write 1*{name} for "
+            f"the {variables.kind}, or {float(name)} for the number"
+        )
     else:
         terms, right = (_terms(side, text, variables) for side in sides)
         terms |= {label: terms.get(label, 0) - c for label, c in right.items()}
@@ -89,7 +108,7 @@ def _linear(text: str, variables: Variables) -> Linear:
     if "=" in signs:
         (value,) = set(limits) - {None}
         limits = value, value
-    return Linear(terms, *limits[:: -1 if ">" in signs else 1], name=repr(name))
+    return Linear(terms, *limits[:: -1 if ">" in signs else 1], name=repr(text))
 
 
 def _is_number(text: str) -> bool:

@@ -1,6 +1,7 @@
 """The files that a command writes."""
 
 import argparse
+from os.path import isfile
 from pathlib import Path
 
 from jaxquad._io.writer import format_of
@@ -9,7 +10,8 @@ from jaxquad._io.writer import format_of
 def check_outputs(arguments: argparse.Namespace) -> None:
     """Refuse, before any work, a file that cannot be written or must not be."""
     given = vars(arguments)
-    others = (given[k] for k in ("portfolio", "risk_free") if given.get(k))
+    flags = "portfolio", "risk_free", "current", "expected_returns", "risk_budgets"
+    others = (given[k] for k in flags if given.get(k))
     inputs = [
         Path(p) for p in (*arguments.returns, *given.get("factor_files", ()), *others)
     ]
@@ -21,7 +23,8 @@ def check_outputs(arguments: argparse.Namespace) -> None:
             raise ValueError(
                 f"--{option} {path} must name a file in a folder that exists"
             )
-        if path.is_file() and any(i.is_file() and path.samefile(i) for i in inputs):
+        # A long list of pairs is no file, and Path.is_file raises at its length.
+        if path.is_file() and any(isfile(i) and path.samefile(i) for i in inputs):
             raise ValueError(f"--{option} {path} would overwrite an input file")
     out, plot = given.get("out"), given.get("plot")
     if out and plot and Path(out).resolve() == Path(plot).resolve():

@@ -3,6 +3,7 @@
 import argparse
 import re
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,8 +28,12 @@ _FLAG = re.compile(
 )
 
 
-def read_assets(arguments: argparse.Namespace) -> pd.DataFrame:
+def read_assets(
+    arguments: argparse.Namespace, others: Sequence[str] = ()
+) -> pd.DataFrame:
+    """With the `others` too, if --columns chooses."""
     columns = names(arguments.columns) if arguments.columns else None
+    columns = columns and list(dict.fromkeys([*columns, *others]))
     return _combined(_asset_readings(arguments, columns), arguments, columns)
 
 

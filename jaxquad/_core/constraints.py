@@ -1,7 +1,7 @@
 """Bounds and linear constraints as users write them, matched to slopes or positions."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -45,7 +45,7 @@ class Variables(NamedTuple):
     labels: Labels
     kind: str  # such as "asset"
 
-    def named(self, chosen: np.ndarray) -> str:
+    def named(self, chosen: np.ndarray | np.bool_) -> str:
         numbers = np.flatnonzero(chosen)
         if self.labels is None:
             return listing(f"{self.kind} {number}" for number in numbers)
@@ -180,7 +180,7 @@ def linear_rows(linear: Linear, variables: Variables, name: str) -> LinearRows:
 
 
 def with_names(
-    constraints: SameKind, defaults: Mapping[type, str], taken: tuple[str, ...] = ()
+    constraints: SameKind, defaults: Mapping[Any, str], taken: tuple[str, ...] = ()
 ) -> dict[str, SameKind]:
     """Each constraint by its name. `defaults` has one for each kind that is allowed."""
     constraints = () if constraints is None else constraints
