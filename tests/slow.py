@@ -40,6 +40,14 @@ USUAL_CASES = {
         "test_many_rows": (),
         "test_units_do_not_matter": ("Quantile", "Median", "Mean"),
     },
+    "test_constraints": {
+        "q": ("[Quantile", "[Mean"),
+        "test_every_family": (*CORE, "Range", "Superquantile"),
+        "test_your_own_quadrangle": ("from_error",),
+        "test_a_batch": ("[Quantile",),
+        "test_derivatives_match_finite_differences": ("[Quantile",),
+        "test_a_response_without_a_fit_spoils_no_gradient": (),
+    },
     "test_families": {
         "q": CORE,
         "test_reference_regressions": CORE,

@@ -182,3 +182,18 @@ def test_the_missing_extra_is_named():
     code = "import sys; sys.modules['sklearn'] = None; import jaxquad.sklearn"
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "jaxquad[sklearn]" in run.stderr.splitlines()[-1]
+
+
+def test_bounds_and_constraints_follow_the_names_of_features():
+    x, y, weights = sample()
+    frame = pd.DataFrame(x, columns=list("abc"))
+    limits = {"bounds": ({"b": -1}, None), "constraints": [jq.Linear({"c": 2}, 1, 1)]}
+    model = clone(QuadrangleRegressor(jq.Mean(), **limits))
+    model = pickle.loads(pickle.dumps(model)).fit(frame.iloc[:, ::-1], y, weights)
+    rest = LinearRegression().fit(x[:, :1], y + x[:, 1] - x[:, 2] / 2, weights)
+    close(model.coef_, [0.5, -1, *rest.coef_], atol=1e-7)
+    close(model.intercept_, rest.intercept_, atol=1e-7)
+    with pytest.raises(jq.Infeasible):
+        model.set_params(bounds=(None, 0)).fit(frame, y)
+    with pytest.raises(ValueError, match="add a small l2"):
+        QuadrangleRegressor(bounds=(0, 1)).fit(x[:2], y[:2])

@@ -328,3 +328,24 @@ def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
     with pytest.raises(ValueError, match="model must be the result"):
         jq.save_model(other.loadings, saved)
     assert saved.read_bytes() == content and list(saved.parent.iterdir()) == [saved]
+
+
+@pytest.mark.parametrize("fit", ["regress", "fit_factor_model", "fit_rolling"])
+def test_constraints_are_kept_in_format_2(reloaded, tmp_path, fit):
+    rows = pd.DataFrame({"size": [1, 0], "market": [1, 1]}, ["total", "beta"])
+    limits = {
+        "bounds": ({"size": -9}, None),
+        "constraints": [jq.Linear(rows, [1, None], [1, 9], name="style")],
+    }
+    data = (FACTORS, RETURNS) if fit == "regress" else (RETURNS, FACTORS)
+    options = {"window": 30, "step": 10, "min_obs": 20} if fit == "fit_rolling" else {}
+    for given, version in (limits, 2), ({"bounds": (None, None)}, 1):
+        model = getattr(jq, fit)(LEVELS[1], *data, **options, **given)
+        loaded = reloaded(reloaded(model))
+        assert_same_model(loaded, model)
+        header = json.loads(zipfile.ZipFile(tmp_path / "model").read("model.json"))
+        assert header["version"] == version
+        if version == 2 and not options:
+            assert "size >= -9, market + size = 1, market <= 9" in str(loaded.summary())
+            errors = loaded.inference(draws=3).bse
+            np.testing.assert_allclose(errors["market"], errors["size"])
