@@ -68,6 +68,8 @@ class Mandate(NamedTuple):
 
 
 def drawn(rng, q, goals=GOALS, shapes=SHAPES):
+    if isinstance(q, jq.BiasedMean):  # Its deviation is zero on small losses.
+        goals = [goal for goal in goals if goal != "max_ratio"]
     goals = [goal for goal in goals if q.homogeneous or goal != "risk_parity"]
     goal, shape = goals[rng.integers(len(goals))], shapes[rng.integers(len(shapes))]
     traits = [*rng.choice(DATA, rng.integers(3), False)]

@@ -106,10 +106,8 @@ def search(
         is_filled = at.planes[parts[0]].intercepts > -np.inf
         is_finite = xp.isfinite(sum(a.intercepts for a in new.values()))
         slot = xp.where(is_finite, xp.where(is_filled, weights, -1).argmin(), -1)
-        # The last program's planes are those that its multipliers belong to.
-        least = xp.where(
-            at.is_last, outcome.certificate.bound, outcome.value - outcome.error
-        )
+        estimate = outcome.value + problem.penalty(trial) - outcome.error
+        least = xp.where(at.is_last, outcome.certificate.bound, estimate)
         goal = aim * magnitude + 16 * eps * there.scale
         gap = merit - least / per
         is_stuck = at.idle >= xp.where(
@@ -120,6 +118,7 @@ def search(
         is_convex = at.is_convex & ~_cuts_through(at, trial, new, there.scale)
         is_over = is_stuck | is_far | ~is_convex
         is_done = at.is_last & ((gap <= 4 * goal) | is_over | is_infeasible)
+        # The last program's planes stay, since its multipliers belong to them.
         slot = xp.where(is_done, -1, slot)
 
         is_cramped = is_better & (abs(trial - at.x).max() > 0.7 * at.radius)

@@ -28,7 +28,7 @@ class Outcome(NamedTuple):
 
     at: Iterate
     certificate: Certificate
-    value: Scalars  # of the objective, as the solver has it
+    value: Scalars  # of the objective without its penalty, as the solver has it
     error: Scalars  # its estimate of the gap
     status: Counts  # INFEASIBLE, UNBOUNDED or PENDING
     steps: Counts
@@ -124,7 +124,8 @@ def _follow(conditions: Conditions, allowed: Scalars, max_steps: Counts) -> _Pat
         aim = xp.maximum(xp.clip(fall, 0, 1) ** 3 * barrier, least + 0.3 * allowed)
         # The second-order term of a predictor that was blocked early would only mislead.
         second = xp.minimum(2 * xp.minimum(primal, dual), 1) * step.slacks * step.rooms
-        step = newton(residuals, floors + aim / total * shares - products - second)
+        aims = floors + aim / total * shares - vanishes * second
+        step = newton(residuals, aims - products)
         primal, dual = lengths(at, step, 0.99 if program.curves else 0.995)
 
         def moved(factor: Scalars) -> tuple[Scalars, _Point]:
