@@ -85,6 +85,13 @@ USUAL_CASES = {
         "test_any_optimizer_is_accepted_and_a_poor_one_is_reported": (),
         "test_the_two_formulations_agree": ("[Quantile",),
     },
+    "test_against_cvxpy": {
+        "q": ("[mean", "[quantile", "[evar", "[range", "[Quantile"),
+        "test_your_own_quadrangle": ("from_error",),
+    },
+    "test_transformations": {
+        "test_gradients_match_differences_of_the_numpy_solver": ("cvar", "ratio"),
+    },
     "test_accelerator": {"test_the_benchmark_runs_without_a_card": ()},
     "test_cache": {"test_a_program_from_jaxs_own_cache_is_not_stored": ()},
     "test_cli": {"test_compiled_code_is_reused_between_runs": ()},

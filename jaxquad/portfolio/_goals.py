@@ -1,20 +1,17 @@
 """The goals: each states its objective, and what to report of the solution."""
 
-import jax
 import numpy as np
 from jax.typing import DTypeLike
 
 from jaxquad._core import arrays
-from jaxquad._core.constraints import Linear, linear_rows
-from jaxquad._core.types import Numbers, SameKind, Scalars
-from jaxquad._optimize.constrained.problem import Function, Problem
-from jaxquad._optimize.status import Status
+from jaxquad._core.types import Numbers, SameKind
 from jaxquad._quadrangles.base import Quadrangle, require_quadrangle
 from jaxquad._quadrangles.parameters import Interval, Parameter, scalar
+from jaxquad.portfolio import _problems
 from jaxquad.portfolio._result import Portfolio
 from jaxquad.portfolio._scenarios import Sample
-from jaxquad.portfolio._setting import Mandate, Setting, Solving, setting_of
-from jaxquad.portfolio._solving import delivered, quiet, reported, solve
+from jaxquad.portfolio._setting import Mandate, Solving, setting_of
+from jaxquad.portfolio._solving import delivered, quiet
 
 
 @quiet
@@ -81,7 +78,7 @@ def min_risk(
     mandate = Mandate(bounds, budget, constraints, expected_returns, current, costs)
     solving = Solving(tol, max_steps, warm_start, dtype)
     setting = setting_of(sample, mandate, solving, q, reward, l2)
-    result = _least_risk(setting, setting.scenarios.risk(q, of), reward, l2)
+    result = _problems.least_risk(setting, setting.scenarios.risk(q, of), reward, l2)
     return delivered(setting, result, f"Least {of}", _measure(q, of))
 
 
@@ -114,8 +111,7 @@ def max_return(
     mandate = Mandate(bounds, budget, constraints, expected_returns, current, costs)
     solving = Solving(tol, max_steps, warm_start, dtype)
     setting = setting_of(Sample(returns, weights, half_life), mandate, solving, l2)
-    found = solve(setting, setting.problem(_net_loss(setting), ridge=_ridge(l2)))
-    result = reported(setting, found, None, -found.objective, -1)
+    result = _problems.greatest_return(setting, l2)
     return delivered(setting, result, "Greatest expected return", "")
 
 
@@ -155,20 +151,7 @@ def max_ratio(
     mandate = Mandate(bounds, budget, constraints, expected_returns, current, costs)
     solving = Solving(tol, max_steps, warm_start, dtype)
     setting = setting_of(sample, mandate, solving, q)
-    scenarios = setting.scenarios
-    risk, hurdle = scenarios.risk(q, of), (scenarios.p * scenarios.benchmark).sum()
-    divisor = _net_loss(setting)._replace(constant=hurdle)
-    remedy = (
-        f"either a portfolio with a positive expected return has no positive {of} "
-        "(leave out cash, use of='deviation', or use min_risk with a MinReturn), or the "
-        "ratio grows as the positions do (add bounds or a Leverage)"
-    )
-    found = solve(setting, setting.problem(risk, divisor=divisor), remedy)
-    ratio = 1 / found.objective
-    # The least inverse may be a whole gap lower, and the ratio is convex in it.
-    xp = arrays.namespace(ratio)
-    found = found._replace(gap=found.gap / xp.maximum(1 - found.gap * ratio, 0))
-    result = reported(setting, found, risk, ratio, -(ratio**2))
+    result = _problems.greatest_ratio(setting, setting.scenarios.risk(q, of), of)
     return delivered(setting, result, "Greatest ratio", _measure(q, of))
 
 
@@ -218,7 +201,7 @@ def risk_parity(
     mandate = Mandate(bounds, None, (), expected_returns, None, 0)
     solving = Solving(tol, max_steps, warm_start, dtype)
     setting = setting_of(sample, mandate, solving, q, shares, budget)
-    result = _parity(setting, setting.scenarios.risk(q, of), shares, budget)
+    result = _problems.parity(setting, setting.scenarios.risk(q, of), shares, budget)
     return delivered(setting, result, "Risk parity", _measure(q, of))
 
 
@@ -260,93 +243,9 @@ def frontier(
     mandate = Mandate(bounds, budget, constraints, expected_returns, current, costs)
     solving = Solving(tol, max_steps, warm_start, dtype)
     setting = setting_of(sample, mandate, solving, q, l2)
-    result = _frontier(setting, setting.scenarios.risk(q, of), l2, int(points))
+    result = _problems.frontier(setting, setting.scenarios.risk(q, of), l2, int(points))
     return delivered(setting, result, "Efficient frontier", _measure(q, of))
 
 
 def _measure(q: Quadrangle, of: str) -> str:
     return f"{of} of {type(q).__name__ if arrays.is_traced(q) else q}"
-
-
-def _ridge(l2: Parameter) -> Scalars:
-    Interval("l2", l2 := scalar(l2, "l2"), ends="[)").check("a portfolio")
-    return l2
-
-
-def _net_loss(setting: Setting) -> Function:
-    return Function(-setting.expected, np.float64(0), setting.costs)
-
-
-def _least_risk(
-    setting: Setting, risk: Function, reward: Parameter, l2: Parameter
-) -> Portfolio:
-    Interval("reward", reward := scalar(reward, "reward"), -np.inf).check("min_risk")
-    linear = risk.linear - reward * setting.expected
-    objective = Function(linear, risk.constant, (*risk.parts, *setting.costs))
-    found = solve(setting, setting.problem(objective, ridge=_ridge(l2)))
-    return reported(setting, found, risk, found.objective)
-
-
-def _parity(
-    setting: Setting, risk: Function, shares: SameKind, budget: Scalars
-) -> Portfolio:
-    """Minimises risk(v) - level * shares @ ln(v), where the risk is then `level`.
-
-    Source: Spinu (2013), "An algorithm for computing risk parity weights".
-    """
-    xp = arrays.namespace(*setting.in_jax) if setting.is_traced else np
-    shares = shares * (setting.region.upper > 0)
-    shares, returns = shares / shares.sum(), setting.scenarios.returns
-    # Any level gives the same positions. This one keeps their sum near 1.
-    spread = abs(returns - setting.scenarios.means[None]).mean(axis=0) + abs(
-        risk.linear
-    )
-    level = (shares * spread).sum()
-    level = xp.where(level > 0, arrays.frozen(level) if setting.is_traced else level, 1)
-    remedy = (
-        "some long portfolio has no positive risk to share; leave out cash and assets "
-        "that never lose, raise the level, or use of='deviation'"
-    )
-    found = solve(setting, setting.problem(risk, logs=level * shares), remedy)
-    factor = budget / found.x.sum()
-    found = found._replace(
-        x=found.x * factor,
-        parts=found.parts * factor,
-        prices=jax.tree.map(xp.zeros_like, found.prices),
-    )
-    objective = level * xp.exp(found.objective / level - 1)
-    return reported(setting, found, risk, objective, objective / level)
-
-
-def _frontier(
-    setting: Setting, risk: Function, l2: Parameter, points: int
-) -> Portfolio:
-    if "expected_return" in (
-        a.name for a in (*setting.region.linear, *setting.region.limits)
-    ):
-        raise ValueError(
-            "frontier has a constraint named 'expected_return'; rename yours"
-        )
-
-    def at(target: Scalars, start: SameKind) -> Portfolio:
-        rows = linear_rows(
-            Linear(setting.expected, target, target), setting.assets, _TARGET
-        )
-        region = setting.region._replace(linear=(*setting.region.linear, rows))
-        return _least_risk(setting._replace(region=region, start=start), risk, 0, l2)
-
-    first = _least_risk(setting, risk, 0, l2)
-    gross = Function(-setting.expected, np.float64(0))
-    remedy = (
-        "a frontier ends at the greatest expected return, so add bounds or a Leverage"
-    )
-    last = solve(setting, setting.problem(gross), remedy)
-    xp = arrays.namespace(last.x)
-    targets = xp.linspace(first.expected_return, -last.objective, points)
-    if setting.is_traced:
-        return jax.vmap(lambda target: at(target, setting.start))(targets)
-    results = [at(target, setting.start) for target in targets]
-    return jax.tree.map(lambda *values: np.stack(values), *results)
-
-
-_TARGET = "expected_return"

@@ -149,7 +149,7 @@ def _joined(
         if arrays.is_labelled(benchmark):
             warn_of_units(last, rows.labels, np.array(["benchmark"]), "benchmark")  # type: ignore[arg-type]
         values = xp.concatenate([values, last], axis=1)
-    if columns is not None and not arrays.is_traced((values, may_hold)):
+    if arrays.is_labelled(returns) and not arrays.is_traced((values, may_hold)):
         import pandas as pd
 
         from jaxquad._core.dates.returns import held_together
@@ -170,9 +170,8 @@ def _as_returns(sample: Sample, assets: Variables) -> SameKind:
     benchmark, returns = as_table(sample.benchmark, "benchmark", True), sample.returns
     is_positions = isinstance(benchmark, Mapping)
     if arrays.is_labelled(benchmark) and arrays.is_labelled(returns):
-        by_asset, by_date = (
-            benchmark.index.isin(axis).sum() for axis in returns.axes[::-1]
-        )
+        labels = benchmark.index.astype(object)
+        by_date, by_asset = (labels.isin(axis).sum() for axis in returns.axes)
         is_positions = benchmark.ndim == 1 and by_asset > by_date
         if benchmark is not sample.benchmark and not is_positions:
             return as_tables({"returns": returns, "benchmark": sample.benchmark})[1]

@@ -9,7 +9,7 @@ import decimal
 
 import numpy as np
 
-from jaxquad._core.constraints import Variables
+from jaxquad._core.constraints import LinearRows, Variables
 from jaxquad._core.labels import listing
 from jaxquad._optimize.constrained import cascade
 from jaxquad._optimize.constrained.cascade import Solution
@@ -38,11 +38,7 @@ def require_feasible(region: Region, variables: Variables, unit: float) -> None:
     region = _row_by_row(region)
     if not (names := _in_conflict(region, unit)):
         return
-    remedies = [
-        remedy
-        for name in names[:_MOST_TRIED]
-        if (remedy := _remedy(region, name, unit))
-    ]
+    remedies = _remedies(region, names, unit)
     advice = "Any one of these would do: "
     if not remedies:
         # No single change helps, so leave out constraints until one conflict remains.
@@ -50,9 +46,7 @@ def require_feasible(region: Region, variables: Variables, unit: float) -> None:
             fewer = _without(region, name)
             region = fewer if name not in names or _in_conflict(fewer, unit) else region
         names = _in_conflict(region, unit) or names
-        remedies = [
-            a for name in names[:_MOST_TRIED] if (a := _remedy(region, name, unit))
-        ]
+        remedies = _remedies(region, names, unit)
         advice = (
             "There are further conflicts, but any one of these would end this one: "
         )
@@ -107,6 +101,35 @@ def _in_conflict(region: Region, unit: float) -> list[str]:
     return [name for name in weights if weights[name] > 1e-5 * max(weights.values())][
         ::-1
     ]
+
+
+def _remedies(region: Region, names: list[str], unit: float) -> list[str]:
+    found = [_remedy(region, name, unit) for name in names[:_MOST_TRIED]]
+    if len(names) == 2 and names[1] == "bounds":
+        found += [
+            _wider_bounds(region, a, unit) for a in region.linear if a.name == names[0]
+        ]
+    return [remedy for remedy in found if remedy]
+
+
+def _wider_bounds(region: Region, rows: LinearRows, unit: float) -> str | None:
+    """For one row that the bounds keep from its limit."""
+    for row, limit in (
+        (rows.matrix[0], rows.upper[0]),
+        (-rows.matrix[0], -rows.lower[0]),
+    ):
+        ends = np.where(row > 0, region.lower, np.where(row < 0, region.upper, 0))
+        if (shortfall := row @ ends - limit) > 0:
+            side, sign, verb = (
+                ("upper", 1, "raise") if row.min() < 0 else ("lower", -1, "lower")
+            )
+            change = _rounded_up(
+                shortfall / np.maximum(-sign * row, 0).sum() * (1 - 1e-14)
+            )
+            wider = region._replace(**{side: getattr(region, side) + sign * change})
+            if not _in_conflict(wider, unit):
+                return f"{verb} the {side} bounds by {change:g}"
+    return None
 
 
 def _remedy(region: Region, name: str, unit: float) -> str | None:

@@ -1,0 +1,112 @@
+"""Each goal as a constrained problem, and what to report of its solution."""
+
+import jax
+import numpy as np
+
+from jaxquad._core import arrays
+from jaxquad._core.constraints import Linear, linear_rows
+from jaxquad._core.types import SameKind, Scalars
+from jaxquad._optimize.constrained.problem import Function
+from jaxquad._quadrangles.parameters import Interval, Parameter, scalar
+from jaxquad.portfolio._result import Portfolio
+from jaxquad.portfolio._setting import Setting
+from jaxquad.portfolio._solving import reported, solve
+
+_TARGET = "expected_return"
+
+
+def _ridge(l2: Parameter) -> Scalars:
+    Interval("l2", l2 := scalar(l2, "l2"), ends="[)").check("a portfolio")
+    return l2
+
+
+def _net_loss(setting: Setting) -> Function:
+    return Function(-setting.expected, np.float64(0), setting.costs)
+
+
+def least_risk(
+    setting: Setting, risk: Function, reward: Parameter, l2: Parameter
+) -> Portfolio:
+    Interval("reward", reward := scalar(reward, "reward"), -np.inf).check("min_risk")
+    linear = risk.linear - reward * setting.expected
+    objective = Function(linear, risk.constant, (*risk.parts, *setting.costs))
+    found = solve(setting, setting.problem(objective, ridge=_ridge(l2)))
+    return reported(setting, found, risk, found.objective)
+
+
+def greatest_return(setting: Setting, l2: Parameter) -> Portfolio:
+    found = solve(setting, setting.problem(_net_loss(setting), ridge=_ridge(l2)))
+    return reported(setting, found, None, -found.objective, -1)
+
+
+def greatest_ratio(setting: Setting, risk: Function, of: str) -> Portfolio:
+    """Minimises the inverse: the risk for each unit of expected return."""
+    hurdle = (setting.scenarios.p * setting.scenarios.benchmark).sum()
+    divisor = _net_loss(setting)._replace(constant=hurdle)
+    remedy = (
+        f"either a portfolio with a positive expected return has no positive {of} "
+        "(leave out cash, use of='deviation', or use min_risk with a MinReturn), or the "
+        "ratio grows as the positions do (add bounds or a Leverage)"
+    )
+    found = solve(setting, setting.problem(risk, divisor=divisor), remedy)
+    ratio = 1 / found.objective
+    # The least inverse may be a whole gap lower, and the ratio is convex in it.
+    xp = arrays.namespace(ratio)
+    found = found._replace(gap=found.gap / xp.maximum(1 - found.gap * ratio, 0))
+    return reported(setting, found, risk, ratio, -(ratio**2))
+
+
+def parity(
+    setting: Setting, risk: Function, shares: SameKind, budget: Scalars
+) -> Portfolio:
+    """Minimises risk(v) - level * shares @ ln(v), where the risk is then `level`.
+
+    Source: Spinu (2013), "An algorithm for computing risk parity weights".
+    """
+    xp = arrays.namespace(*setting.in_jax) if setting.is_traced else np
+    shares = shares * (setting.region.upper > 0)
+    shares, returns = shares / shares.sum(), setting.scenarios.returns
+    # Any level gives the same positions. This one keeps their sum near 1.
+    spread = abs(returns - setting.scenarios.means[None]).mean(axis=0) + abs(
+        risk.linear
+    )
+    level = (shares * spread).sum()
+    level = xp.where(level > 0, arrays.frozen(level) if setting.is_traced else level, 1)
+    remedy = (
+        "some long portfolio has no positive risk to share; leave out cash and assets "
+        "that never lose, raise the level, or use of='deviation'"
+    )
+    found = solve(setting, setting.problem(risk, logs=level * shares), remedy)
+    factor = budget / found.x.sum()
+    found = found._replace(
+        x=found.x * factor,
+        parts=found.parts * factor,
+        prices=jax.tree.map(xp.zeros_like, found.prices),
+    )
+    objective = level * xp.exp(found.objective / level - 1)
+    return reported(setting, found, risk, objective, objective / level)
+
+
+def frontier(setting: Setting, risk: Function, l2: Parameter, points: int) -> Portfolio:
+    if any(a.name == _TARGET for a in (*setting.region.linear, *setting.region.limits)):
+        raise ValueError(f"frontier has a constraint named {_TARGET!r}; rename yours")
+
+    def at(target: Scalars, start: SameKind) -> Portfolio:
+        rows = linear_rows(
+            Linear(setting.expected, target, target), setting.assets, _TARGET
+        )
+        region = setting.region._replace(linear=(*setting.region.linear, rows))
+        return least_risk(setting._replace(region=region, start=start), risk, 0, l2)
+
+    first = least_risk(setting, risk, 0, l2)
+    gross = Function(-setting.expected, np.float64(0))
+    remedy = (
+        "a frontier ends at the greatest expected return, so add bounds or a Leverage"
+    )
+    last = solve(setting, setting.problem(gross), remedy)
+    xp = arrays.namespace(last.x)
+    targets = xp.linspace(first.expected_return, -last.objective, points)
+    if setting.is_traced:
+        return jax.vmap(lambda target: at(target, setting.start))(targets)
+    results = [at(target, setting.start) for target in targets]
+    return jax.tree.map(lambda *values: np.stack(values), *results)
