@@ -6,7 +6,17 @@ import platform
 
 import jax
 
-from benchmarks import campaign, families, gpu, losses, regression, scale, waiting
+from benchmarks import (
+    campaign,
+    families,
+    gpu,
+    losses,
+    portfolio_campaign,
+    portfolios,
+    regression,
+    scale,
+    waiting,
+)
 from benchmarks.harness import HEADER
 from benchmarks.peers import Missing
 
@@ -36,8 +46,14 @@ SECTIONS = {
         losses.training_step,
         losses.gradient_of_a_fit,
         families.families,
+        portfolios.least_risk,
+        portfolios.least_cvar,
+        portfolios.portfolio_process,
+        portfolios.frontier,
+        portfolios.walk_forward,
         scale.interval_coverage,
         campaign.campaign,
+        portfolio_campaign.portfolio_campaign,
         gpu.gpu,
     )
 }

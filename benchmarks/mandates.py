@@ -41,8 +41,14 @@ class Mandate(NamedTuple):
 
     def arguments(self, q):
         """The returns, the options, and the witness."""
-        rng, traits = np.random.default_rng(zlib.crc32(repr(self).encode())), self.traits
-        returns, weights = _returns(rng, traits, self.shape), _weights(rng, traits, self.shape[0])
+        rng, traits = (
+            np.random.default_rng(zlib.crc32(repr(self).encode())),
+            self.traits,
+        )
+        returns, weights = (
+            _returns(rng, traits, self.shape),
+            _weights(rng, traits, self.shape[0]),
+        )
         count, budget = self.shape[1], 1e7 if "money" in traits and q.homogeneous else 1
         witness = rng.dirichlet(np.full(count, 0.5))
         options = {"budget": budget, "weights": weights}
@@ -51,12 +57,18 @@ class Mandate(NamedTuple):
             is_free = self.goal == "min_risk" and rng.random() < 0.7
             options["of"] = "risk" if is_free else "deviation"
         if self.goal == "risk_parity":
-            return returns, options | {"budgets": rng.lognormal(0, 1, count)}, budget * witness
+            return (
+                returns,
+                options | {"budgets": rng.lognormal(0, 1, count)},
+                budget * witness,
+            )
         if "short" in traits:
             witness = 1.5 * witness - 0.5 * rng.dirichlet(np.ones(count))
         witness *= budget
         if self.goal == "max_ratio":
-            options["expected_returns"] = returns.std(axis=0) * rng.uniform(0, 0.2, count)
+            options["expected_returns"] = returns.std(axis=0) * rng.uniform(
+                0, 0.2, count
+            )
             options["expected_returns"] += 2 * abs(options["expected_returns"]).max()
         options |= _limits(rng, self, q, returns, options, witness)
         return returns, options, witness
@@ -79,7 +91,9 @@ def drawn(rng, q, goals=GOALS, shapes=SHAPES):
     elif goal != "min_risk":  # No portfolio may be riskless.
         shape = max(shape[0], 5 * shape[1]), shape[1]
         traits = [trait for trait in traits if trait not in ("cash", "half_life")]
-    return Mandate(goal, shape, tuple(sorted({*map(str, traits)})), int(rng.integers(10**6)))
+    return Mandate(
+        goal, shape, tuple(sorted({*map(str, traits)})), int(rng.integers(10**6))
+    )
 
 
 def _returns(rng, traits, shape):
@@ -108,7 +122,12 @@ def _weights(rng, traits, rows):
 
 
 def _limits(rng, mandate, q, returns, given, witness):
-    traits, count, budget, weights = mandate.traits, len(witness), given["budget"], given["weights"]
+    traits, count, budget, weights = (
+        mandate.traits,
+        len(witness),
+        given["budget"],
+        given["weights"],
+    )
     constraints, options = [], {}
 
     def slack(size):
@@ -148,7 +167,12 @@ def _limits(rng, mandate, q, returns, given, witness):
         risk = own.risk(-crisis @ witness)
         constraints.append(portfolio.RiskLimit(own, risk + slack(risk), returns=crisis))
     if mandate.goal == "min_risk" and "benchmark" in traits:
-        options["benchmark"] = budget * (returns.mean(axis=1) + rng.normal(0, 0.002, len(returns)))
+        options["benchmark"] = budget * (
+            returns.mean(axis=1) + rng.normal(0, 0.002, len(returns))
+        )
     if mandate.goal == "min_risk" and "l2" in traits:
-        options |= {"l2": 10 ** rng.uniform(-3, -1) / budget, "reward": rng.uniform(0, 5)}
+        options |= {
+            "l2": 10 ** rng.uniform(-3, -1) / budget,
+            "reward": rng.uniform(0, 5),
+        }
     return options | {"bounds": (lower, upper), "constraints": constraints}

@@ -32,15 +32,24 @@ def ragged():
 
 def real():
     """Daily losses of 20 large US stocks and five factor funds, or None if absent."""
+    x, y = _from_prices("factor_etfs"), stocks()
+    if x is None or y is None:
+        return None
+    return x.to_numpy(), -y.loc[x.index].to_numpy()
+
+
+def stocks():
+    """The daily returns of those stocks from 1990, or None if absent."""
+    return _from_prices("sp500_20_stocks")
+
+
+def _from_prices(name):
     import jaxquad as jq
 
     default = Path(__file__).parents[2] / "shared/data"
-    folder = Path(os.environ.get("JAXQUAD_DATA", default))
-    paths = [
-        folder / f"{name}_prices_daily.csv"
-        for name in ("factor_etfs", "sp500_20_stocks")
-    ]
-    if not all(path.exists() for path in paths):
-        return None
-    x, y = (jq.read_returns(path, prices=True, quiet=True).dropna() for path in paths)
-    return x.to_numpy(), -y.loc[x.index].to_numpy()
+    path = Path(os.environ.get("JAXQUAD_DATA", default)) / f"{name}_prices_daily.csv"
+    return (
+        jq.read_returns(path, prices=True, quiet=True).dropna()
+        if path.exists()
+        else None
+    )

@@ -58,7 +58,9 @@ def check(q, mandate, twin=None):
     for objective, violation, size in rivals:
         excess = problem.sign * (ours.objective - objective)
         if excess > best.gap + (_ROUNDING + 1e4 * max(violation, 0)) * size:
-            return Outcome(wrong=f"excess {excess:.1e} of {size:.1e}, gap {best.gap:.1e}")
+            return Outcome(
+                wrong=f"excess {excess:.1e} of {size:.1e}, gap {best.gap:.1e}"
+            )
     return Outcome(compared=len(rivals) == 2)
 
 

@@ -59,8 +59,14 @@ class Problem(NamedTuple):
                 rows.append((self.expected, each.value, None))
             elif isinstance(each, portfolio.RiskLimit):
                 own = each.returns is not None
-                returns, p = (each.returns, None) if own else (self.returns, self.weights)
-                yield risk(each.q, each.of, -returns @ w, p), each.limit, abs(returns).mean()
+                returns, p = (
+                    (each.returns, None) if own else (self.returns, self.weights)
+                )
+                yield (
+                    risk(each.q, each.of, -returns @ w, p),
+                    each.limit,
+                    abs(returns).mean(),
+                )
             else:
                 centre = self.current * isinstance(each, portfolio.Turnover) * ones
                 yield absolute(w - s * centre) @ ones, each.limit, 1
@@ -79,15 +85,22 @@ class Problem(NamedTuple):
             return float(getattr(q, of)(loss, weights))
 
         gross, limits = abs(w).sum(), self._limits(w, 1, risk, abs)
-        violation = max(np.max((a - b) / (abs(b) + size * gross)) for a, b, size in limits)
+        violation = max(
+            np.max((a - b) / (abs(b) + size * gross)) for a, b, size in limits
+        )
         own = risk(self.q, self.of, self.benchmark - self.returns @ w, self.weights)
         mean, cost = self.expected @ w, np.sum(self.costs * abs(w - self.current))
-        penalty, typical = cost + self.l2 * w @ w / 2, abs(self.returns).mean(axis=0) @ abs(w)
+        penalty, typical = (
+            cost + self.l2 * w @ w / 2,
+            abs(self.returns).mean(axis=0) @ abs(w),
+        )
         if self.goal == "min_risk":
             objective = own - self.reward * mean + penalty
             return Judgement(objective, violation, abs(own) + penalty + typical)
         if self.goal == "max_return":
-            return Judgement(mean - penalty, violation, abs(self.expected) @ abs(w) + penalty)
+            return Judgement(
+                mean - penalty, violation, abs(self.expected) @ abs(w) + penalty
+            )
         if self.goal == "max_ratio":
             return Judgement((mean - cost) / own, violation, abs(mean / own))
         objective = own / np.exp(np.average(np.log(w), weights=self.budgets))
@@ -117,18 +130,24 @@ class Problem(NamedTuple):
         cost = cp.sum(cp.multiply(self.costs, cp.abs(w - s * self.current)))
         if is_parity:
             budgets = np.ones(w.size) if self.budgets is None else self.budgets
-            objective = own(loss) - unit * budgets @ cp.log(w / self.budget) / budgets.sum()
+            objective = (
+                own(loss) - unit * budgets @ cp.log(w / self.budget) / budgets.sum()
+            )
         elif is_ratio:
             objective = own(loss)
             cones.append((mean - cost) / (abs(self.expected).max() * self.budget) >= 1)
         else:
-            objective = -mean if self.goal == "max_return" else own(loss) - self.reward * mean
+            objective = (
+                -mean if self.goal == "max_return" else own(loss) - self.reward * mean
+            )
             objective += cost + (self.l2 * cp.sum_squares(w) / 2 if self.l2 else 0)
         for terms, limit, size in () if is_parity else self._limits(w, s, risk, cp.abs):
             cones.append((terms - s * limit) / (size * self.budget) <= 0)
         for settings in (_SETTINGS, {}):
             try:
-                cp.Problem(cp.Minimize(objective / unit), cones).solve("CLARABEL", **settings)
+                cp.Problem(cp.Minimize(objective / unit), cones).solve(
+                    "CLARABEL", **settings
+                )
             except cp.SolverError:
                 continue
             if w.value is not None and w.value.sum() > 0:
