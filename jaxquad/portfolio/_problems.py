@@ -88,7 +88,7 @@ def parity(
 
 
 def frontier(setting: Setting, risk: Function, l2: Parameter, points: int) -> Portfolio:
-    if any(a.name == _TARGET for a in (*setting.region.linear, *setting.region.limits)):
+    if _TARGET in setting.region.names:
         raise ValueError(f"frontier has a constraint named {_TARGET!r}; rename yours")
 
     def at(target: Scalars, start: SameKind) -> Portfolio:

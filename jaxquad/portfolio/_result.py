@@ -102,7 +102,7 @@ class Portfolio:
             n.replace("_", " ").capitalize(): f"{a:.6g}" for n, a in numbers.items()
         }
         facts["Gap"] = f"{numbers['gap']:.1e}"
-        facts["Status"] = f"{Status(status).name.lower()}, in {self.steps} steps"
+        facts["Status"] = f"{Status(int(status)).name.lower()}, in {self.steps} steps"
         for name, prices in self.shadow_prices.items():
             for row, price in _by_label(prices).items():
                 where = f"{name}[{row}]" if np.ndim(prices) else name

@@ -24,10 +24,7 @@ class Scenarios(NamedTuple):
     returns: Talls
     benchmark: Samples
     p: Samples
-
-    @property
-    def means(self) -> Points:
-        return dot(self.p, self.returns)
+    means: Points
 
     def risk(self, q: Quadrangle, of: str) -> Function:
         """The risk or deviation of the loss against the benchmark, by the positions."""
@@ -116,9 +113,8 @@ class Sample(NamedTuple):
             values, weights = values[weights != 0], weights[weights != 0]
         weights = weights / abs(weights).max()
         benchmark = values[:, assets.count :].sum(axis=1)
-        return Scenarios(
-            values[:, : assets.count], benchmark, weights / abs(weights).sum()
-        )
+        returns, p = values[:, : assets.count], weights / abs(weights).sum()
+        return Scenarios(returns, benchmark, p, dot(p, returns))
 
 
 def _joined(

@@ -126,12 +126,10 @@ def walk_forward(
         raise ValueError(f"costs must not be negative: see {assets.named(rates < 0)}")
 
     is_missing, starts = np.isnan(values), np.arange(window, len(values), step)
-    listed, (hidden, absent) = (
-        is_missing.argmin(axis=0),
-        np.zeros((2, assets.count), bool),
-    )
+    listed = is_missing.argmin(axis=0)
+    hidden, absent = np.zeros((2, assets.count), bool)
     net, positions, trades = [], [], []
-    for start in starts:
+    for start in starts.tolist():
         is_silent = is_missing[max(start - _SILENT_ROWS, 0) : start].all(axis=0)
         is_hidden = (listed > start - window) | is_silent
         past = np.where(is_hidden, np.nan, values[start - window : start])
@@ -152,9 +150,9 @@ def walk_forward(
     by_rebalancing = np.array(positions), traded.sum(axis=1), traded @ rates
     fields = [np.concatenate(net), *by_rebalancing]
     if dates is not None:
-        rows = dates[window:], *[dates[starts]] * 3
+        labels = dates[window:], *[dates[starts]] * 3
         fields = [
-            _labelled(a, b, assets.labels) for a, b in zip(fields, rows, strict=True)
+            _labelled(a, b, assets.labels) for a, b in zip(fields, labels, strict=True)
         ]
     return WalkForward(
         returns=fields[0], positions=fields[1], turnover=fields[2], costs=fields[3]

@@ -70,7 +70,7 @@ def _attempt(
     problem: Problem, general: tuple[int, ...], tol: Scalars, max_steps: Counts
 ) -> Attempt:
     xp, search = namespace(problem.start), None
-    master = sifting.solve if xp is np else interior_point.solve
+    master: cutting_planes.Master = sifting.solve if xp is np else interior_point.solve
     is_valid = xp is np or are_valid(problem)
     own = cutting_planes.most_steps(len(problem.start)) if general else 2**30
     max_steps = xp.where(max_steps < 0, own, max_steps) * is_valid
@@ -86,7 +86,7 @@ def _attempt(
         program = program_of(problem)
         if xp is np:
             program, is_near = _screened(problem, program)
-            master = partial(master, is_near=is_near)
+            master = partial(sifting.solve, is_near=is_near)
         outcome = master(program, xp.zeros((), problem.start.dtype), max_steps)
         x = point_of(problem, outcome.at.z)
 
@@ -137,9 +137,9 @@ def are_valid(problem: Problem) -> Flags:
 def refused(problem: Problem) -> Solution:
     """For a problem on the host that is not valid."""
     nan, zero = np.float64(np.nan), np.int32(0)
-    x, rows = nan * problem.start, (problem.equalities, problem.inequalities)
+    x, limits = nan * problem.start, np.full(len(problem.limits), nan)
     prices = Prices(
-        x, *(nan * a.limits for a in rows), np.full(len(problem.limits), nan)
+        x, nan * problem.equalities.limits, nan * problem.inequalities.limits, limits
     )
     parts = np.full(len(problem.parts), nan)
     return Solution(
@@ -151,10 +151,8 @@ def prices_of(
     problem: Problem, program: Program, z: Points, masses: Samples, multipliers: Samples
 ) -> Prices:
     """`masses` are those of the program's own rows."""
-    count, per = (
-        len(problem.start),
-        z[-1] / program.scales[1] if problem.is_ratio else 1,
-    )
+    count = len(problem.start)
+    per = z[-1] / program.scales[1] if problem.is_ratio else 1
     own = masses * (program.parts != BOUND)
     costs = (
         program.ridge * z + dot(multipliers, program.linear) - dot(own, program.matrix)

@@ -10,7 +10,7 @@ technique", for the central points.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -160,7 +160,7 @@ def search(
     )
     program = program_of(problem._replace(start=start), planes)
     scale = program.scales[0] / (program.scales[1] if problem.is_ratio else 1)
-    blank = None
+    blank: Any = None
     if xp is not np:
         shapes = jax.eval_shape(lambda: master(program, scale, 0))
         blank = jax.tree.map(xp.zeros_like, shapes)

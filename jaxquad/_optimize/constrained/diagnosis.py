@@ -22,8 +22,8 @@ _MOST_TRIED = 6
 
 def require_ordered(region: Region, variables: Variables) -> None:
     """Refuse a lower limit above its upper one, which needs no solver to see."""
-    pairs = [("the bounds", region.lower, region.upper, variables)]
-    pairs += [(repr(a.name), a.lower, a.upper, a.rows) for a in region.linear]
+    pairs = [(repr(a.name), a.lower, a.upper, a.rows) for a in region.linear]
+    pairs.insert(0, ("the bounds", region.lower, region.upper, variables))
     for name, lower, upper, each in pairs:
         if (crossed := (lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
             where = "" if each is None else f" for {each.named(crossed)}"
@@ -42,7 +42,7 @@ def require_feasible(region: Region, variables: Variables, unit: float) -> None:
     advice = "Any one of these would do: "
     if not remedies:
         # No single change helps, so leave out constraints until one conflict remains.
-        for name in [each.name for each in (*region.linear, *region.limits)][::-1]:
+        for name in region.names[::-1]:
             fewer = _without(region, name)
             region = fewer if name not in names or _in_conflict(fewer, unit) else region
         names = _in_conflict(region, unit) or names
@@ -68,11 +68,10 @@ def _row_by_row(region: Region) -> Region:
     linear = []
     for each in region.linear:
         for i, is_row in enumerate(np.eye(len(each.matrix), dtype=bool)):
-            name = each.name + (
-                "" if each.rows is None else f"[{each.rows.named(is_row)}]"
-            )
+            label = "" if each.rows is None else f"[{each.rows.named(is_row)}]"
+            matrix, lower, upper, is_equality = (a[i : i + 1] for a in each[:4])
             linear.append(
-                type(each)(*(field[i : i + 1] for field in each[:4]), name, None)
+                LinearRows(matrix, lower, upper, is_equality, each.name + label, None)
             )
     return region._replace(linear=tuple(linear))
 
@@ -98,9 +97,8 @@ def _in_conflict(region: Region, unit: float) -> list[str]:
     weights |= {
         n: abs(price) * sizes[n] for n, price in region.by_name(found.prices).items()
     }
-    return [name for name in weights if weights[name] > 1e-5 * max(weights.values())][
-        ::-1
-    ]
+    floor = 1e-5 * max(weights.values())
+    return [name for name in reversed(weights) if weights[name] > floor]
 
 
 def _remedies(region: Region, names: list[str], unit: float) -> list[str]:

@@ -141,7 +141,7 @@ def _hessian(problem: Problem, program: Program, search: Search) -> Squares:
     for i in search.planes:
         own = masses[np.flatnonzero(program.parts == i)]
         point = search.points[own.at[0].set(0).argmax()]
-        total += own.sum() * jax.hessian(problem.parts[i])(point)
+        total += own.sum() * jax.hessian(problem.parts[i].__call__)(point)
     change = jax.jacfwd(lambda z: unscaled(problem, z))(z)
     scale = z[-1] if problem.is_ratio else 1
     return scale * jnp.linalg.multi_dot([change.T, total, change], precision="highest")

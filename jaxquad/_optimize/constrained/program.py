@@ -49,9 +49,7 @@ class Program(NamedTuple):
     owners: np.ndarray  # the function that each row adds to
     parts: np.ndarray  # and the part of the problem that it comes from
     curves: tuple[Curve, ...]
-    terms: tuple[
-        tuple[slice, int | None], ...
-    ]  # the rows of each, and its knot's column
+    terms: tuple[tuple[slice, int | None], ...]  # their rows and knots' columns
     # For each function: the objective, the limits, then the equalities.
     linear: Talls
     constants: Samples
@@ -100,7 +98,7 @@ class _Term(NamedTuple):
     mass: float = 0  # that the knot makes the rows add up to
     constant: Scalars = 0
     form: Perspective | None = None
-    p: Samples | None = None
+    p: Samples = None  # with a form
     owner: int = 0
     part: int = INEQUALITY
 
@@ -121,7 +119,8 @@ def program_of(problem: Problem, planes: dict[int, Planes] | None = None) -> Pro
     ends = np.cumsum([0] + [len(term.target) for term in terms]).tolist()
     lengths = np.diff(ends)
     # For each new unknown: its term, cost, start, unit and lower bound.
-    extra, curves, fixed, shares = [], [], [], []
+    extra: list[tuple] = []
+    curves, fixed, shares = [], [], []
     for i, term in enumerate(terms):
         shares.append(xp.ones_like(term.target))
         if term.knot is not None:
@@ -157,7 +156,7 @@ def program_of(problem: Problem, planes: dict[int, Planes] | None = None) -> Pro
         more = more if isinstance(more, list) else [more] * len(extra)
         return xp.concatenate([values, vector(more)])
 
-    rows = [
+    blocks = [
         xp.concatenate(linear, axis=1),
         np.eye(size, dtype=dtype)[[column for column, _ in fixed]]
         if fixed
@@ -170,7 +169,9 @@ def program_of(problem: Problem, planes: dict[int, Planes] | None = None) -> Pro
     constants = vector(constants + [-t for _, t in fixed])
     program = Program(
         matrix,
-        *map(joined, ("target", "up", "down")),
+        target=joined("target"),
+        up=joined("up"),
+        down=joined("down"),
         sizes=frozen_like(joined("size"), matrix),
         shares=xp.concatenate(shares),
         owners=np.repeat([term.owner for term in terms], lengths),
@@ -183,7 +184,7 @@ def program_of(problem: Problem, planes: dict[int, Planes] | None = None) -> Pro
             )
             for i in range(len(terms) - 1)
         ),
-        linear=xp.concatenate(rows),
+        linear=xp.concatenate(blocks),
         constants=xp.concatenate([constants, -equalities.limits]),
         scales=frozen_like(xp.where(scales > 0, scales, 1), matrix),
         limits=len(problem.limits),
@@ -271,14 +272,13 @@ def _of_loss(loss: Loss, problem: Problem) -> list[_Term]:
         return _Term(matrix, target, *ends, knot if has_knot else None)
 
     def of_perspective(form: Perspective) -> _Term:
-        up, down = (masses(end, form.factor) for end in (form.up, form.down))
-        ends = (up, down)[:: form.sign]
+        up, down = (masses(a, form.factor) for a in (form.up, form.down)[:: form.sign])
         t = form.temperature
         scale = size * form.factor * (1 if t is None else xp.minimum(size / t, 1))
         knot = level if has_knot else None
-        return _Term(matrix, target, *ends, size, scale, knot, form=form, p=p)
+        return _Term(matrix, target, up, down, size, scale, knot, form=form, p=p)
 
-    terms = []
+    terms: list[_Term] = []
     for form in loss.summands() or ():
         is_linear = isinstance(form, PiecewiseLinear)
         terms += map(of_pinball, form.terms) if is_linear else [of_perspective(form)]  # type: ignore[union-attr, arg-type]

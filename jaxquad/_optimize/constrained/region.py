@@ -24,6 +24,10 @@ class Region(NamedTuple):
     linear: tuple[LinearRows, ...]
     limits: tuple[Limit, ...] = ()
 
+    @property
+    def names(self) -> list[str]:
+        return [rows.name for rows in self.linear] + [each.name for each in self.limits]
+
     def joined(self, field: str) -> Samples:
         """One field of all the linear constraints' rows."""
         shape = (0, len(self.lower)) if field == "matrix" else (0,)

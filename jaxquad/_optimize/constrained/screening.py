@@ -11,7 +11,9 @@ import numpy as np
 
 from jaxquad._optimize.constrained.program import Program
 
-_STEPS = 40
+_STEPS = 36
+# After so many steps, only the worst rows are looked at: so many times the tail's.
+_WIDE_STEPS, _TAILS_KEPT = 5, 4
 # The least share of a term's rows that counts as its tail, and the share for a curve.
 _LEAST_TAIL, _CURVE_TAIL = 0.01, 0.03
 
@@ -22,6 +24,13 @@ class _Term(NamedTuple):
     above: int  # how many rows lie above the knot
     down: np.ndarray
     width: np.ndarray  # of each mass's range
+    mass: float  # that the rows above the knot add
+
+
+class _Block(NamedTuple):
+    matrix: np.ndarray
+    target: np.ndarray
+    width: np.ndarray
 
 
 def guess(program: Program, count: int) -> np.ndarray | None:
@@ -42,26 +51,32 @@ def guess(program: Program, count: int) -> np.ndarray | None:
     base = multipliers @ rows[:first]
     base += sum(term.down @ matrix[term.rows] for term in terms)
     target, logs = program.target.astype("f"), np.zeros(count)
+    blocks = [_Block(matrix[t.rows], target[t.rows], t.width) for t in terms]
     shares = mean = _filled(logs, caps, spare)
     for step in range(_STEPS):
         x = lower + shares / prices
-        residual, gradient = (
-            target - matrix @ x.astype("f"),
-            base + program.ridge[:count] * x,
-        )
-        for term in terms:
-            own = residual[term.rows]
-            tail = np.flatnonzero(own >= _knot(term, own))
-            width = term.width[tail]
+        gradient = base + program.ridge[:count] * x
+        for i, (term, block) in enumerate(zip(terms, blocks, strict=True)):
+            residual = block.target - block.matrix @ x.astype("f")
+            tail = np.flatnonzero(residual >= _knot(term, residual))
+            width = block.width[tail]
             if term.column is not None:
-                width = width * (term.down.sum() / max(width.sum(), 1e-30))
-            gradient -= width @ matrix[term.rows][tail]
+                width = width * (term.mass / max(width.sum(), 1e-30))
+            gradient -= width @ block.matrix[tail]
+            kept = _TAILS_KEPT * term.above
+            if (
+                step == _WIDE_STEPS
+                and term.column is not None
+                and 2 * kept < len(residual)
+            ):
+                rows = np.argpartition(residual, -kept)[-kept:]
+                blocks[i] = _Block(*(a[rows] for a in block))
         gradient /= prices
         movable = shares * (shares < caps) + 1e-9 * shares
         gradient -= movable @ gradient / movable.sum()
         logs -= gradient / ((1 + step / 20) * np.mean(gradient**2) + 1e-300) ** 0.5
         shares = _filled(logs, caps, spare)
-        mean = mean + (shares - mean) * 3 / (step + 3)
+        mean = mean + (shares - mean) * 6 / (step + 6)
     return lower + mean / prices
 
 
@@ -95,23 +110,20 @@ def _terms(program: Program, multipliers: np.ndarray) -> list[_Term]:
             np.minimum(down, up / _LEAST_TAIL),
         )
         above = round(len(up) * down.sum() / max((up + down).sum(), 1e-300))
-        masses = (
-            multipliers[program.owners[rows.start]] * a for a in (down, up + down)
-        )
-        terms.append(
-            _Term(rows, column, max(above, 1), *(a.astype("f") for a in masses))
-        )
+        own = multipliers[program.owners[rows.start]]
+        down, width = (own * down).astype("f"), (own * (up + down)).astype("f")
+        terms.append(_Term(rows, column, max(above, 1), down, width, down.sum()))
     return terms
 
 
 def _filled(logs: np.ndarray, caps: np.ndarray, total: float) -> np.ndarray:
     """Shares of `total` in proportion to exp(logs), but for those that reach their caps."""
-    weights, is_full = (
-        np.exp(np.maximum(logs - logs.max(), -200)),
-        np.zeros(len(logs), bool),
-    )
-    while True:
-        shares = weights * ((total - caps[is_full].sum()) / weights[~is_full].sum())
-        if not ((is_over := shares > caps) & ~is_full).any():
-            return np.minimum(shares, caps)
-        is_full |= is_over
+    weights = np.exp(np.maximum(logs - logs.max(), -200))
+    shares = weights * (total / weights.sum())
+    if (shares <= caps).all():
+        return shares
+    order = np.argsort(caps / weights)
+    # The factor on the rest, were the first so many at their caps. The true one is largest.
+    left = total - np.cumsum(caps[order][:-1])
+    factors = left / np.cumsum(weights[order][:0:-1])[::-1]
+    return np.minimum(weights * factors.max(), caps)

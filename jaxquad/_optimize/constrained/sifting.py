@@ -32,7 +32,7 @@ class _Held(NamedTuple):
 
 
 def is_worthwhile(program: Program) -> bool:
-    rows, columns = np.count_nonzero(program.up + program.down), len(program.start)
+    rows, columns = int(np.count_nonzero(program.up + program.down)), len(program.start)
     return rows * (columns + 20) > 40_000 and (rows > 800 or columns > 100)
 
 
@@ -94,6 +94,9 @@ def _solve_part(program: Program, held: _Held, aim: float, max_steps: int) -> Ou
         **{name: getattr(program, name)[rows] for name in by_row},
         **{name: getattr(program, name)[columns] for name in by_column},
     )
+    if masses.any():
+        # The rows that remain are near their kinks, and smaller slacks save steps.
+        part = part._replace(sizes=part.sizes * np.where(part.parts >= 0, 0.1, 1))
     found = interior_point.solve(part, aim, max_steps)
 
     at, is_proof = found.at, found.status == Status.INFEASIBLE
@@ -118,7 +121,7 @@ def _wrongly_held(
     gain = np.where(held.z == program.lower, -gain, gain) * len(gain)
     gain[np.isnan(held.z) | (program.lower == program.upper)] = -np.inf
 
-    counts = [np.count_nonzero(a > 64 * epsilon(z)) for a in (excess, gain)]
+    counts = [int(np.sum(a > 64 * epsilon(z))) for a in (excess, gain)]
     if not any(counts):
         return excess > np.inf, gain > np.inf
     rows, columns = (np.isnan(a).sum() for a in held)
@@ -146,7 +149,7 @@ def _first_guess(program: Program, nothing: _Held) -> _Held:
     inside[program.logs > 0] = np.inf
     is_finite = inside < np.inf
     typical = np.sum(inside[is_finite] ** 2) / (np.sum(inside[is_finite]) or 1)
-    count = max(int(1.5 * np.count_nonzero(inside > 0.01 * typical)), _FEW_COLUMNS)
+    count = max(int(1.5 * np.count_nonzero(inside > 0.02 * typical)), _FEW_COLUMNS)
     is_free = (_largest(inside, count) | ~is_finite) & np.isnan(nothing.z)
     bounds = np.where(is_free, np.nan, np.where(z - lower < upper - z, lower, upper))
 
