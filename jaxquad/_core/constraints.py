@@ -117,9 +117,13 @@ def box(
     """The lower and upper bounds. A label that is left out keeps its default."""
     bounds = (None, None) if bounds is None else bounds
     is_pair = isinstance(bounds, tuple | list) and len(bounds) == 2
-    if not is_pair or all(isinstance(side, tuple) for side in bounds):
+    # SciPy takes a pair for each variable, which for two would pass as lower and upper.
+    pairs = (
+        (tuple, list) if isinstance(bounds, list) and variables.count == 2 else tuple
+    )
+    if not is_pair or all(isinstance(side, pairs) for side in bounds):
         raise ValueError(
-            "bounds must be one pair (lower, upper), such as (0, None); each side may be "
+            "bounds must be one tuple (lower, upper), such as (0, None); each side may be "
             f"a list with an entry for each {variables.kind}, or a mapping by label"
         )
     lower, upper = bounds

@@ -18,6 +18,8 @@ from jaxquad._regression.inputs import Data
 Bounds: TypeAlias = Sequence[SameKind] | None
 Constraints: TypeAlias = Sequence[Linear] | Linear | None
 
+_ROUNDING = 1e-14
+
 
 class Limits(NamedTuple):
     """A region as bare arrays. The inequalities are upper limits, and may be infinite."""
@@ -34,7 +36,41 @@ class Limits(NamedTuple):
         problem = region.problem(Function(zeros, 0.0), zeros, 1.0)
         rows = problem.equalities, problem.inequalities
         ends = (sign * region.lower, sign * region.upper)[::sign]
-        return cls(*ends, *(Rows(sign * matrix, limits) for matrix, limits in rows))
+        own = cls(*ends, *(Rows(sign * matrix, limits) for matrix, limits in rows))
+        return own if arrays.is_traced(own) else own._without_implied()
+
+    def _without_implied(self) -> "Limits":
+        """Rows that the equalities and the fixed slopes imply are dropped, or left endless.
+
+        Their multipliers could grow without limit, until rounding swamps the certificate.
+        """
+        (same, values), (other, limits) = self.equalities, self.inequalities
+        is_fixed = (self.lower == self.upper) & np.isfinite(self.lower)
+        fixed = np.where(is_fixed, self.lower, 0)
+        matrix, ends = np.r_[same, other], np.r_[values, limits]
+        if not (len(same) or is_fixed.any()) or not len(matrix):
+            return self
+        sizes, ends = abs(ends) + abs(matrix) @ abs(fixed), ends - matrix @ fixed
+        # The factors' units must not decide which rows look alike.
+        free = matrix[:, ~is_fixed]
+        free = free / np.where(free.any(axis=0), abs(free).max(axis=0), 1)
+        norms = np.where(free.any(axis=1), np.linalg.norm(free, axis=1), 1)
+        free, ends, sizes = free / norms[:, None], ends / norms, sizes / norms
+
+        is_implied, is_basis = np.zeros((2, len(matrix)), bool)
+        for i in np.flatnonzero(np.isfinite(ends)):
+            shares = np.linalg.lstsq(free[is_basis].T, free[i], rcond=None)[0]
+            if (abs(shares @ free[is_basis] - free[i]) <= _ROUNDING).all():
+                excess = shares @ ends[is_basis] - ends[i]
+                rounding = _ROUNDING * (abs(shares) @ sizes[is_basis] + sizes[i])
+                is_implied[i] = (abs(excess) if i < len(same) else excess) <= rounding
+            else:
+                is_basis[i] = i < len(same)
+        is_kept, is_endless = ~is_implied[: len(same)], is_implied[len(same) :]
+        return self._replace(
+            equalities=Rows(same[is_kept], values[is_kept]),
+            inequalities=Rows(other, np.where(is_endless, np.inf, limits)),
+        )
 
     def one_sided(self) -> Rows:
         """All the linear constraints as upper limits, with zeros where there is none."""

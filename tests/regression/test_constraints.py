@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 import jaxquad as jq
-from benchmarks import conic
+from benchmarks import conic, constrained_campaign
+from benchmarks.batches import Batch
 from tests.datasets import LINE_X, LINE_Y
 from tests.families import COMBINATORS, USER_DEFINED
 from tests.problems import BUILT_IN, each, hard_responses
@@ -165,6 +166,38 @@ def test_a_column_that_no_constraint_needs_is_redundant():
         fit = jq.regress(Q, x, Y, bounds=({3: 2}, {0: 0.5}))
     assert_optimal(fit, Q, x, Y, lambda b: [b[0] <= 0.5, b[3] >= 2])
     assert list(fit.coef[2:]) == [0, 2]
+
+
+@each([Q, jq.Hellinger(0.1), jq.CVaRNorm(0.5), jq.Huber(1)])
+def test_constraints_that_others_imply(q):
+    halves = np.array([[1, 1, 0, 0], [0, 0, 1, 1]])
+    implied = jq.Linear(1, 1, 1), jq.Linear(3, 3, 3), jq.Linear(-1, upper=-1)
+    given = {
+        "bounds": ({0: 0.5}, {0: 0.5}),
+        "constraints": [jq.Linear(halves, [0.7, 0.3], [0.7, 0.3]), *implied],
+    }
+    given["constraints"].append(jq.Linear({1: 1}, 0.2, 0.2))
+    fit = jq.regress(q, X, Y, **given)
+    assert_optimal(fit, q, X, Y, lambda b: [b[:2] == [0.5, 0.2], b[2] + b[3] == 0.3])
+    given["constraints"].append(jq.Linear(2, 2.001, 2.001))
+    with pytest.raises(jq.Infeasible):
+        jq.regress(q, X, Y, **given)
+
+
+def test_limits_hold_beside_a_response_that_dwarfs_them():
+    rows = np.array([[1, -1, 0], [0, 1, -1]])
+    limits = [jq.Linear(1, 1, 1), jq.Linear(rows, 0.1, 0.2)]
+    y = np.outer(Y, 10.0 ** np.arange(0, 24, 3))
+    fits = jq.regress(jq.Mean(), X[:, :3], y, constraints=limits)
+    assert fits.converged.all()
+    np.testing.assert_allclose(fits.coef.sum(axis=1), 1, rtol=1e-10)
+    assert abs(fits.coef @ rows.T - 0.15).max() <= 0.05 + 1e-10
+
+
+def test_a_pair_of_bounds_for_each_factor_is_refused():
+    for bounds in [(0, 1), (0, 1)], [[0, 1], [0, 1]]:
+        with pytest.raises(ValueError, match=r"one tuple \(lower, upper\)"):
+            jq.regress(Q, X[:, :2], Y, bounds=bounds)
 
 
 def test_limits_that_do_not_bind_change_nothing():
@@ -331,3 +364,24 @@ def test_a_response_without_a_fit_spoils_no_gradient(x64):
     residual = Y - X @ slopes - np.mean(Y - X @ slopes)
     expected = -np.outer(residual, slopes) / residual.std() / 60
     np.testing.assert_allclose(jax.grad(objective)(X), expected, atol=1e-5)
+
+
+def test_a_slice_of_the_campaign():
+    cases = constrained_campaign.plan(10, ["Range", "Median"])
+    outcomes = [each for case in cases for each in constrained_campaign.check(case)]
+    assert not any(outcome.failure() for outcome in outcomes)
+    assert sum(outcome.compared for outcome in outcomes) > 10
+
+
+def test_the_campaign_catches_a_wrong_fit(monkeypatch):
+    case = constrained_campaign.Case(Batch("Median", "float64", (40, 2)), ("sum",))
+    regress = jq.regress
+    for change, complaint in (
+        ({"constraints": ()}, "violates"),
+        ({"bounds": ({0: 50}, None)}, "excess"),
+        ({"l2": 1}, "reports"),
+    ):
+        monkeypatch.setattr(
+            jq, "regress", lambda *a, c=change, **k: regress(*a, **k | c)
+        )
+        assert complaint in constrained_campaign.check(case)[0].wrong

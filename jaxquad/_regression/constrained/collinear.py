@@ -11,7 +11,7 @@ from jaxquad._core.types import Flags, Scalars, Talls
 from jaxquad._numerics.linalg import diagonal, dot, whitener
 from jaxquad._optimize.constrained import cascade
 from jaxquad._optimize.constrained.problem import Function, Problem, Rows, epsilon
-from jaxquad._optimize.status import Status
+from jaxquad._regression.constrained.repair import moved_to
 
 
 def _weighted(problem: Problem) -> Talls:
@@ -43,9 +43,4 @@ def least_norm(
         start=zeros,
     )
     x = cascade.solve(nearest, np.float64(1e-8), np.int32(-1)).solution.x
-    there = problem.evaluated(x, np.ones(1))
-    excess = max(there.objective - found.objective, 0)
-    allowed = max(tol * found.objective - found.gap, found.gap)
-    if found.status == Status.CONVERGED and there.is_feasible and excess <= allowed:
-        return found._replace(x=x, objective=there.objective, gap=found.gap + excess)
-    return found
+    return moved_to(x, problem, found, tol) or found

@@ -18,24 +18,27 @@ from jaxquad._optimize.status import PENDING, Method, Status
 from jaxquad._quadrangles.base import Quadrangle, _in_a_safe_unit
 from jaxquad._regression.constrained.collinear import is_collinear, least_norm
 from jaxquad._regression.constrained.presolve import Sample, Units, pose, sample_of
+from jaxquad._regression.constrained.repair import is_rough, repaired
 from jaxquad._regression.job import Progress, Task
 
 
 def fit(task: Task, x: Talls, y: Samples, weights: Samples, start: Points) -> Progress:
     """Without derivatives. `start` is an intercept and slopes, or NaN.
 
-    Compiled, it leaves collinear factors pending, for NumPy.
+    Compiled, it leaves collinear factors and roughly met limits pending, for NumPy.
     """
     sample = sample_of(task, x, y, weights)
     problem, units = pose(task, sample, start[1:])
     steps = namespace(y).where(sample.status == PENDING, task.max_steps, 0)
     found, _, search = cascade.solve(problem, task.tol, steps)
-    if task.penalty is None:
-        is_open = is_collinear(problem, units.kept) & (found.status == Status.CONVERGED)
-        if namespace(y) is not np:
-            found = found._replace(status=jnp.where(is_open, PENDING, found.status))
-        elif is_open:
+    is_open = is_collinear(problem, units.kept) if task.penalty is None else False
+    if namespace(y) is not np:
+        found = _doubted(found, is_open | is_rough(problem, found.x), PENDING)
+    elif found.status == Status.CONVERGED:
+        if is_open:
             found = least_norm(problem, found, task.tol)
+        if is_rough(problem, found.x):
+            found = repaired(problem, found, task.tol)
     return _reported(task, sample, problem, units, found, search)
 
 
@@ -49,7 +52,13 @@ def fit_with_derivatives(
     sample = sample_of(task, x, y, weights)
     problem, units = pose(task, sample, frozen(start[1:]))
     found = implicit.solve(problem, task.tol, jnp.where(is_fitted, task.max_steps, 0))
+    found = _doubted(found, is_rough(*frozen((problem, found.x))), Status.STALLED)
     return _reported(task, sample, problem, units, found, None)
+
+
+def _doubted(found: cascade.Solution, where: Flags, status: int) -> cascade.Solution:
+    where = where & (found.status == Status.CONVERGED)
+    return found._replace(status=jnp.where(where, status, found.status))
 
 
 def _only_if(is_fitted: Flags, leaf: object) -> object:
