@@ -52,8 +52,9 @@ def _run_r(folder, x, y, weights, alpha, mode, repeats=1, *more):
 def quantreg(x, y, alpha, weights=None, *, mode="loop", repeats=3, windows=()):
     """The fastest of br, fn and pfn, or for several levels of qfnb and pfnb.
 
-    The other modes are "cores", "conquer", and "rolling" with the `windows`' length and
-    step. Reading the data and starting R are not timed.
+    The other modes are "cores", "conquer", "rolling" with the `windows`' length and step,
+    and "style", for fnc with slopes that are not negative and sum to one, and no weights.
+    Reading the data and starting R are not timed.
     """
     with tempfile.TemporaryDirectory() as folder:
         timing = _run_r(folder, x, y, weights, alpha, mode, repeats, *windows)

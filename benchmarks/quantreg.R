@@ -37,6 +37,18 @@ if (mode == "conquer") {
     list(coefficients = conquer::conquer(factors, y, tau)$coeff)
   })
 }
+if (mode == "style") {
+  # fnc takes only inequalities, so the last slope is substituted as one less the others.
+  last <- x[, ncol(x)]
+  y <- y - last
+  x <- cbind(1, x[, -c(1, ncol(x)), drop = FALSE] - last)
+  limits <- cbind(0, rbind(diag(ncol(x) - 1), -1))
+  ends <- c(rep(0, ncol(x) - 1), -1)
+  methods <- list(fnc = function(x, y, tau) {
+    found <- rq.fit.fnc(x, y, limits, ends, tau)$coefficients
+    list(coefficients = c(found, 1 - sum(found[-1])))
+  })
+}
 fit <- function(j, method) {
   if (plain) return(method(x, y[, j], tau = level)$coefficients)
   used <- !is.na(y[, j])
