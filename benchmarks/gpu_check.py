@@ -1,4 +1,4 @@
-"""Compile fits, gradients and risks for an H100, and hold their memory to the plan."""
+"""Compile fits, gradients, risks and portfolios for an H100, and hold their memory to the plan."""
 
 import argparse
 import itertools
@@ -112,6 +112,23 @@ def risk(q):
     yield f"{q}, {ASSETS:,}, float32: risk and gradient", call, _COPIES * 4 * y.size
 
 
+def portfolio(q, count=256, assets=200):
+    """A batch of capped portfolios within a risk limit, and the gradient through them."""
+
+    def total(returns):
+        limits = [jq.portfolio.RiskLimit(jq.Quantile(0.99), 0.05)]
+        best = jq.portfolio.min_risk(
+            q, returns, l2=0.01, bounds=(0, 0.1), constraints=limits
+        )
+        return jnp.sum(best.positions**2)
+
+    terms = len(q._summands() or [q]) + 1
+    for name, work in ("portfolios", total), ("their gradient", jax.grad(total)):
+        returns = Spec((count, DAYS, assets), np.float32)
+        about = f"{q}, {count} x {assets} assets, float32: {name}"
+        yield about, (jax.vmap(work), returns), _COPIES * 4 * returns.size * terms
+
+
 def wide(q):
     yield from fit(q, 250, "float64", "own weights")
     yield from fit(q, 30, "float64", "own factors")
@@ -122,7 +139,7 @@ def penalised(q):
 
 
 def main():
-    checks = {check.__name__: check for check in (fit, wide, penalised, gradient, risk)}
+    checks = {a.__name__: a for a in (fit, wide, penalised, gradient, risk, portfolio)}
     families = {type(q).__name__: q for q in (*QUADRANGLES, jq.EVaR(0.95))}
     parser = argparse.ArgumentParser("make gpu-check", description=__doc__)
     parser.add_argument("--check", nargs="+", choices=checks, default=checks)
