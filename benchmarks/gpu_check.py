@@ -122,7 +122,7 @@ def portfolio(q, count=256, assets=200):
         )
         return jnp.sum(best.positions**2)
 
-    terms = len(q._summands() or [q]) + 1
+    terms = len(q._summands() or [q])
     for name, work in ("portfolios", total), ("their gradient", jax.grad(total)):
         returns = Spec((count, DAYS, assets), np.float32)
         about = f"{q}, {count} x {assets} assets, float32: {name}"

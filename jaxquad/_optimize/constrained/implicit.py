@@ -42,7 +42,10 @@ def _padded(loss: object) -> object:
 
 
 def _solve(problem: Problem, tol: Scalars, max_steps: Counts) -> Solution:
-    return _attached(problem, cascade.solve(*frozen((problem, tol, max_steps))))
+    data, rest = eqx.partition(frozen((problem, tol, max_steps)), eqx.is_inexact_array)
+    # XLA would spend seconds on folding the constants among the data.
+    data = jax.lax.optimization_barrier(data)
+    return _attached(problem, cascade.solve(*eqx.combine(data, rest)))
 
 
 @eqx.filter_custom_jvp  # So that a call that is not differentiated traces none of this.
@@ -124,7 +127,9 @@ def _planes(problem: Problem, search: Search) -> dict[int, Planes]:
     first = next(iter(search.planes.values()))
     is_real = (first.intercepts > -np.inf) & first.gradients.any(axis=1)
     points = jnp.where(is_real[:, None], search.points, search.x[None])
-    moving = jax.vmap(lambda x: planes_at(problem, tuple(search.planes), x))(points)
+    # A few at a time, or a gradient would keep several copies of the rows for each plane.
+    at = jax.checkpoint(lambda x: planes_at(problem, tuple(search.planes), x))
+    moving = jax.lax.map(at, points, batch_size=4)
 
     def attached(old: Samples, new: Samples) -> Samples:
         return with_tangent(
