@@ -26,9 +26,11 @@ ROWS = "sum", "groups", "twice"
 OTHERS = "tight", "far", "copies", "constant", "dummies", "no_intercept", "l1", "l2"
 # Each of these routes compiles a program, so it has one shape and few families.
 _COMPILED = (
-    *((family, "float64", "batch") for family in ("Quantile", "EVaR", "Mean")),
-    ("Quantile", "float64", "jit"),
-    ("Quantile", "float32", "jit"),
+    Batch("Quantile", "float64", (600, 5)),
+    Batch("EVaR", "float64", (40, 2)),
+    Batch("Mean", "float64", (250, 3)),
+    Batch("Quantile", "float64", (250, 3), jit=True),
+    Batch("Quantile", "float32", (250, 3), jit=True),
 )
 _COPIES = 7  # of a batch's responses, which make a job large enough to be compiled
 _VIOLATION = {"float64": 1e-10, "float32": 1e-4}
@@ -271,7 +273,7 @@ def check(case):
 def plan(cases=CASES, families=FAMILIES, seed=0):
     """One case in twelve takes a compiled route; the others are solved by NumPy."""
     rng, names = np.random.default_rng(seed), list(families)
-    compiled = [route for route in _COMPILED if route[0] in names]
+    compiled = [batch for batch in _COMPILED if batch.family in names]
 
     def some(traits, least, most):
         return [*map(str, rng.choice(traits, rng.integers(least, most + 1), False))]
@@ -280,10 +282,9 @@ def plan(cases=CASES, families=FAMILIES, seed=0):
         kind = "+".join(sorted(some(batches.TRAITS, 0, 3))) or "clean"
         own = {"kind": kind, "seed": int(rng.integers(10**6))}
         if number % 12 == 11 and compiled:
-            family, precision, route = compiled[number // 12 % len(compiled)]
-            batch = Batch(family, precision, batches.SHAPES[1], route == "jit", **own)
+            batch = compiled[number // 12 % len(compiled)]._replace(**own)
             traits = "sum", "groups", *some(BOUNDS, 0, 2), *some(OTHERS[:5], 0, 1)
-            yield Case(batch, tuple(sorted(traits)), route == "batch")
+            yield Case(batch, tuple(sorted(traits)), not batch.jit)
         else:
             precision = "float32" if rng.random() < 0.1 else "float64"
             shape = batches.SHAPES[rng.integers(len(batches.SHAPES))]

@@ -23,7 +23,7 @@ ORDER = {
     "dinkelbach newton cutting_planes first_order",
     "_regression": "inputs sample design presolve limits job constrained responses "
     "options result starts traced fitting trouble regress rolling",
-    "_regression.constrained": "presolve repair collinear fit job",
+    "_regression.constrained": "presolve repair collinear band fit job",
     "_regression.rolling": "windows following sliding",
 }
 # A result's methods call upwards, on first use.

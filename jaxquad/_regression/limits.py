@@ -12,6 +12,7 @@ from jaxquad._core.types import Points, SameKind
 from jaxquad._optimize.constrained import diagnosis
 from jaxquad._optimize.constrained.problem import Function, Rows
 from jaxquad._optimize.constrained.region import Region
+from jaxquad._optimize.status import Infeasible
 from jaxquad._regression.inputs import Data
 
 # A pair, of which each side is None, a number, an array, or labelled by factor.
@@ -112,6 +113,12 @@ def require_feasible(region: Region | None, data: Data) -> None:
         return
     variables = _variables(data)
     diagnosis.require_ordered(region, variables)
+    for rows in region.linear:
+        if (~rows.matrix.any(axis=1) & ((rows.lower > 0) | (rows.upper < 0))).any():
+            raise Infeasible(
+                f"the constraint {rows.name!r} has a row whose coefficients are all 0, "
+                "and whose limits exclude 0"
+            )
     matrix, limits = Limits.of(region).one_sided()
     nearest = np.clip(0, region.lower, region.upper)
     excess, sizes = matrix @ nearest - limits, abs(matrix).sum(axis=1)

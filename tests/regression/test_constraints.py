@@ -273,6 +273,8 @@ def test_infeasible_constraints_are_named():
             fit()
     with pytest.raises(jq.Infeasible, match="for B"):
         jq.regress(Q, FACTORS, RETURNS, bounds=({"B": 1}, 0.5))
+    with pytest.raises(jq.Infeasible, match="'empty' has a row"):
+        jq.regress(Q, X, Y, constraints=jq.Linear({0: 0}, 1, 1, name="empty"))
     for bounds in (0, 0.2), (0.3, 0.2):
         fit = jq.regress(Q, jnp.array(X), Y, bounds=bounds, constraints=limits[:1])
         assert fit.status == jq.Status.INFEASIBLE and jnp.isnan(fit.coef).all()
@@ -321,6 +323,22 @@ def test_a_batch(q, compilations):
     compilations.clear()
     assert jq.regress(q, X[:58], y[:58, :295], **STYLE).converged.all()
     assert not compilations
+
+
+@pytest.mark.parametrize("options", [{}, {"intercept": None, "l1": 0.01}], ids=str)
+def test_a_batch_of_long_quantile_fits(options):
+    rng = np.random.default_rng(3)
+    x, weights = rng.standard_t(3, (600, 4)), rng.lognormal(size=600)
+    y = x @ rng.normal(0.25, 0.3, (4, 256)) + rng.standard_t(2, (600, 256))
+    y[:550, 1], y[::2, 2] = np.nan, np.nan
+    y[:, 3], y[:, 4], y[:, 5] = y[:, 3].round(), 0, x @ [0.5, 0, 0.3, 0.2]
+    fits = jq.regress(Q, x, y, weights=weights, **options, **MIXED)
+    assert fits.converged.all() and fits.gap.max() < 1e-9
+    own = weights, "intercept" not in options, options.get("l1", 0)
+    for i in range(8):
+        best, _ = reference(Q, x, y[:, i], mixed, *own)
+        assert fits.objective[i] == pytest.approx(best, rel=1e-8, abs=1e-9)
+        assert violation(mixed, fits.coef[i]) < 1e-11
 
 
 def test_jit_and_vmap_in_float32():

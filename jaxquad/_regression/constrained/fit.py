@@ -1,5 +1,7 @@
 """One constrained fit, by NumPy or inside a JAX program."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -22,7 +24,14 @@ from jaxquad._regression.constrained.repair import is_rough, repaired
 from jaxquad._regression.job import Progress, Task
 
 
-def fit(task: Task, x: Talls, y: Samples, weights: Samples, start: Points) -> Progress:
+def fit(
+    task: Task,
+    x: Talls,
+    y: Samples,
+    weights: Samples,
+    start: Points,
+    solve: Callable[..., cascade.Attempt] = cascade.solve,
+) -> Progress:
     """Without derivatives. `start` is an intercept and slopes, or NaN.
 
     Compiled, it leaves collinear factors and roughly met limits pending, for NumPy.
@@ -30,7 +39,7 @@ def fit(task: Task, x: Talls, y: Samples, weights: Samples, start: Points) -> Pr
     sample = sample_of(task, x, y, weights)
     problem, units = pose(task, sample, start[1:])
     steps = namespace(y).where(sample.status == PENDING, task.max_steps, 0)
-    found, _, search = cascade.solve(problem, task.tol, steps)
+    found, _, search = solve(problem, task.tol, steps)
     is_open = is_collinear(problem, units.kept) if task.penalty is None else False
     if namespace(y) is not np:
         found = _doubted(found, is_open | is_rough(problem, found.x), PENDING)

@@ -21,6 +21,7 @@ from jaxquad._execute.shapes import Size
 from jaxquad._optimize.constrained.problem import Loss
 from jaxquad._optimize.status import PENDING, UNPROVEN
 from jaxquad._quadrangles.structure import term_count
+from jaxquad._regression.constrained import band
 from jaxquad._regression.constrained.fit import fit, fit_with_derivatives
 from jaxquad._regression.job import Progress, Regression, Task
 from jaxquad._regression.presolve import Chunk
@@ -77,7 +78,11 @@ class Constrained(Regression):
         if self.stages[stage] == _ON_HOST:
             one = fit(self.task, *(a[0] for a in fetched(inputs)))
             return jax.tree.map(lambda a: np.asarray(a)[None], one)
-        after = fetched(programs.call(_fit_chunk, self.task, *inputs))
+        _, rows, slopes = inputs[0].shape
+        # A band's unproven answer is no use to a user who limits the steps.
+        is_banded = self.task.max_steps < 0 and band.repays(self.task, rows, slopes)
+        program = _fit_bands if is_banded else _fit_chunk
+        after = fetched(programs.call(program, self.task, *inputs))
         status = after.solution.status
         # A second solver must not exceed the steps that a user allows.
         is_open = np.isin(status, UNPROVEN) & (self.task.max_steps < 0)
@@ -109,6 +114,10 @@ def solve_traced(
 
 def _fit_chunk(task: Task, *inputs: Samples) -> Progress:
     return _each(partial(fit, task), *inputs)
+
+
+def _fit_bands(task: Task, *inputs: Samples) -> Progress:
+    return _each(partial(fit, task, solve=band.solve), *inputs)
 
 
 def _each(one: Callable[..., Progress], *inputs: Samples) -> Progress:
