@@ -8,6 +8,8 @@ import jax
 
 from benchmarks import (
     campaign,
+    constrained_campaign,
+    desk,
     families,
     gpu,
     losses,
@@ -15,6 +17,7 @@ from benchmarks import (
     portfolios,
     regression,
     scale,
+    style_analysis,
     waiting,
 )
 from benchmarks.harness import HEADER
@@ -51,9 +54,14 @@ SECTIONS = {
         portfolios.portfolio_process,
         portfolios.frontier,
         portfolios.walk_forward,
+        style_analysis.style_analysis,
+        desk.report,
+        desk.forecasts,
+        desk.backtest_sizes,
         scale.interval_coverage,
         campaign.campaign,
         portfolio_campaign.portfolio_campaign,
+        constrained_campaign.constrained_campaign,
         gpu.gpu,
     )
 }

@@ -43,13 +43,19 @@ def stocks():
     return _from_prices("sp500_20_stocks")
 
 
+def ftse():
+    """Daily returns of 12 UK stocks, with real gaps, and of three averages; or None."""
+    return _read("ftse_returns_daily.csv", prices=False)
+
+
 def _from_prices(name):
+    returns = _read(f"{name}_prices_daily.csv", prices=True)
+    return None if returns is None else returns.dropna()
+
+
+def _read(name, prices):
     import jaxquad as jq
 
     default = Path(__file__).parents[2] / "shared/data"
-    path = Path(os.environ.get("JAXQUAD_DATA", default)) / f"{name}_prices_daily.csv"
-    return (
-        jq.read_returns(path, prices=True, quiet=True).dropna()
-        if path.exists()
-        else None
-    )
+    path = Path(os.environ.get("JAXQUAD_DATA", default)) / name
+    return jq.read_returns(path, prices=prices, quiet=True) if path.exists() else None

@@ -6,6 +6,10 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from jaxquad._core.constraints import Linear
     from jaxquad._core.warnings import ConvergenceWarning, DataWarning
+    from jaxquad._desk.backtest import backtest
+    from jaxquad._desk.drawdowns import drawdowns
+    from jaxquad._desk.forecast import RiskForecast, forecast_risk
+    from jaxquad._desk.report import RiskReport, risk_report
     from jaxquad._execute.cache import clear_cache
     from jaxquad._factor.attribution import contributions, worst_case
     from jaxquad._factor.fit import fit_factor_model
@@ -64,6 +68,10 @@ else:
 _HOMES = {
     "_core.constraints": "Linear",
     "_core.warnings": "ConvergenceWarning DataWarning",
+    "_desk.backtest": "backtest",
+    "_desk.drawdowns": "drawdowns",
+    "_desk.forecast": "RiskForecast forecast_risk",
+    "_desk.report": "RiskReport risk_report",
     "_execute.cache": "clear_cache",
     "_factor.attribution": "contributions worst_case",
     "_factor.fit": "fit_factor_model",
@@ -128,17 +136,22 @@ __all__ = [
     "Quadrangle",
     "Quantile",
     "Range",
+    "RiskForecast",
+    "RiskReport",
     "RollingFactorModel",
     "SafeLimits",
     "Status",
     "Superquantile",
     "TotalVariation",
     "Unbounded",
+    "backtest",
     "check",
     "clear_cache",
     "contributions",
+    "drawdowns",
     "fit_factor_model",
     "fit_rolling",
+    "forecast_risk",
     "from_deviation",
     "from_error",
     "from_regret",
@@ -148,6 +161,7 @@ __all__ = [
     "read_returns",
     "reflect",
     "regress",
+    "risk_report",
     "save_model",
     "scale",
     "smooth",

@@ -13,7 +13,7 @@ from tests.datasets import ROOT
 # A module may import only from those before it, within its folder and at each level above.
 ORDER = {
     "": "_core _numerics _execute _quadrangles _optimize _regression _inference _report "
-    "_factor portfolio training _io _drawing plot sklearn _api _cli __init__ __main__",
+    "_factor _desk portfolio training _io _drawing plot sklearn _api _cli __init__ __main__",
     "_execute": "devices progress cache programs shapes executor",
     "_optimize": "status problem solver certificate solvers trial cascade implicit "
     "constrained",

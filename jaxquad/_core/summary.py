@@ -20,13 +20,15 @@ class Summary:
     table: "pd.DataFrame"
     formats: Mapping[Any, str] = dataclasses.field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    missing: str = "nan"  # what is shown for NaN
 
     def _shown(self) -> "pd.DataFrame":
         shown: Any = self.table.astype(object)
         for position, (name, column) in enumerate(self.table.items()):
             if column.dtype.kind == "f":
                 pattern = self.formats.get(name) or _pattern_for(column.to_numpy())
-                shown.isetitem(position, column.map(pattern.format))
+                text = column.map(pattern.format).where(column.notna(), self.missing)
+                shown.isetitem(position, text)
         return shown
 
     def text(self, most_rows: int | None = None) -> str:

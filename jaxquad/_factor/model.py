@@ -84,7 +84,8 @@ class FactorModel(SingleResult):
         """A portfolio's true `"risk"` or `"deviation"`, split by source, as a Series.
 
         The sources are the intercept, each factor and the residual. They sum to the
-        total if the quadrangle is homogeneous.
+        total if the quadrangle is homogeneous. The residual is centred, so the
+        intercept's part is the mean loss that the factors leave, in any intercept mode.
         """
         import pandas as pd
 
@@ -96,6 +97,32 @@ class FactorModel(SingleResult):
         return pd.Series(
             parts, ["intercept", *data.factor_names(), "residual"], name=of
         )
+
+    def stress(
+        self, positions: Portfolio, shock: Portfolio, *, missing: str | None = None
+    ) -> "pd.Series | pd.DataFrame":
+        """A portfolio's `expected_return` and `tail_line`, given some factors' returns.
+
+        Both are returns for one row's period. The tail line is the quadrangle's statistic
+        of the portfolio: under `Quantile(0.95)` the return is below it with probability
+        5%. The assets' lines do not add up to that, so the portfolio's own returns are
+        regressed on the shocked factors, without any penalties or limits on loadings.
+        The other factors thus move as they did with those; name one to hold it fixed.
+
+        Args:
+            shock: a return for each of some factors, by name. A DataFrame with a row for
+                each scenario gives a DataFrame.
+            missing: as in `jaxquad.contributions`.
+
+        Example:
+            >>> model = jq.fit_factor_model(jq.Quantile(0.95), *jq.load_example())
+            >>> model.stress({"Utils": 0.5, "Hlth": 0.5}, {"MktRF": -0.2}).round(3).to_dict()
+            {'expected_return': -0.138, 'tail_line': -0.17}
+        """
+        from jaxquad._factor.stress import stress
+
+        data, options = self._single_source()
+        return stress(options.quadrangles()[0], data, positions, shock, missing)
 
     def _holdings(self, data: Data, positions: np.ndarray) -> Holdings:
         fitted = np.asarray(self._coefficients()[0], np.float64)

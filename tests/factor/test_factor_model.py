@@ -146,7 +146,8 @@ def test_the_split_by_source():
     parts = model().contributions(portfolio)
     probabilities = jq.worst_case(Q, RETURNS, portfolio)
     assert parts.sum() == pytest.approx(Q.risk(-RETURNS @ portfolio))
-    assert parts["intercept"] == pytest.approx(-model().intercepts @ portfolio)
+    left = RETURNS.mean() - model().loadings @ FACTORS.mean()
+    assert parts["intercept"] == pytest.approx(-left @ portfolio)
     exposure = model().loadings["HML"] @ portfolio
     assert parts["HML"] == pytest.approx(-exposure * (probabilities @ FACTORS["HML"]))
 

@@ -1,0 +1,250 @@
+"""Forecasts of VaR and ES, each from earlier rows only."""
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxquad._core.ages import in_time_order
+from jaxquad._core.frames import as_tables
+from jaxquad._core.labels import listing, require_unique, with_comparable_rows
+from jaxquad._core.summary import Summary
+from jaxquad._core.types import Numbers, SameKind
+from jaxquad._core.units import warn_of_units
+from jaxquad._core.warnings import DataWarning, warn
+from jaxquad._desk import filtered
+from jaxquad._desk.history import (
+    History,
+    by_position,
+    confidence_level,
+    history_of,
+    horizon_of,
+)
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# So many missing rows are a holiday. More mean that a series has stopped.
+_HOLIDAY = 5
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class RiskForecast:
+    """What `forecast_risk` returns. Losses are positive, and for one row's period.
+
+    Attributes:
+        var: for each date, the loss that is exceeded with probability 1 - `alpha`.
+        es: the mean loss if it is exceeded. Both are shaped like the returns.
+        alpha: the confidence level.
+
+    Example:
+        >>> forecast = jq.forecast_risk(jq.load_example()[0], window=240)
+        >>> isinstance(forecast, jq.RiskForecast), forecast.var.shape, forecast.next().shape
+        (True, (819, 30), (30, 2))
+    """
+
+    var: SameKind
+    es: SameKind
+    alpha: float
+    _next: "pd.DataFrame"
+    _stopped: tuple[str, ...]
+    _facts: dict[str, str]
+
+    def next(self) -> "pd.DataFrame | pd.Series":
+        """The columns `"var"` and `"es"` for the period after the last row, by asset.
+
+        For a single series of returns it is a Series.
+        """
+        if self._stopped:
+            warn(
+                "the next forecast rests on old returns, since those of "
+                f"{listing(self._stopped)}; drop what is no longer traded",
+                DataWarning,
+            )
+        return self._next.iloc[0].copy() if self.var.ndim == 1 else self._next.copy()
+
+    def summary(self) -> Summary:
+        """The next period's forecasts, and how they were made."""
+        table = self._next.set_axis(["VaR", "ES"], axis=1)
+        notes = ["Losses are positive, as shares of the amount held."]
+        notes += [f"The returns of {listing(self._stopped)}."] * bool(self._stopped)
+        formats = dict.fromkeys(table, "{:.2%}")
+        return Summary("Forecast of VaR and ES", self._facts, table, formats, (*notes,))
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def forecast_risk(
+    returns: Numbers,
+    predictors: "Numbers | None" = None,
+    *,
+    alpha: float = 0.99,
+    window: int = 500,
+    step: int = 20,
+    min_obs: int | None = None,
+) -> RiskForecast:
+    """Each asset's VaR and ES for each date from earlier rows only, and for the next.
+
+    Without predictors it is filtered historical simulation, and the volatility is updated
+    at every row. With them, VaR is a quantile regression on the predictors of the row
+    before, and ES a regression of the losses beyond it. ES is never below VaR.
+
+    Args:
+        returns: a column for each asset, or one series.
+        predictors: dated when they become known; do not shift them. All assets share
+            them. A missing value is filled from up to five rows before.
+        alpha: the confidence level: 0.99 is the worst 1%.
+        window: the rows in a fit. The first forecast is for the row after so many.
+        step: the rows between fits.
+        min_obs: the returns that an asset needs for a fit; by default half the window.
+
+    Example:
+        >>> returns = jq.load_example()[0]["Utils"]
+        >>> forecast = jq.forecast_risk(returns, alpha=0.95, window=240)
+        >>> print(forecast.var.count(), forecast.next().round(3).to_dict())
+        579 {'var': 0.062, 'es': 0.075}
+    """
+    import pandas as pd
+
+    from jaxquad._core.dates.periods import date_text
+
+    given = {"returns": returns, "predictors": predictors}
+    returns, predictors = as_tables(given, are_returns=True)
+    history, alpha = history_of(returns), confidence_level(alpha, "alpha")
+    if history.is_labelled:
+        warn_of_units(*history[:3], "returns")
+    losses, dates, assets = -history.values, history.dates, history.assets
+    min_obs = _checked(len(losses), alpha, window, step, min_obs)
+    plan = alpha, np.arange(window, len(losses) + 1, step), window, min_obs
+    if predictors is None:
+        method, (var, es) = (
+            "filtered historical simulation",
+            filtered.forecasts(losses, *plan),
+        )
+    else:
+        from jaxquad._desk import two_step
+        from jaxquad._regression.inputs import Data
+
+        x, names = _known_before(history, predictors)
+        labels, ones = (dates, names, assets), np.ones(len(losses))
+        data = Data(x, losses, ones, False, *labels, names=("predictors", "returns"))
+        var, es = two_step.forecasts(data, *plan)
+        method = f"regression on the lagged {listing(names)}"
+    _report_trouble(var, history, min_obs, predictors is not None)
+
+    lasts = len(losses) - 1 - np.isnan(losses[::-1]).argmin(axis=0)
+    is_old = (lasts < len(losses) - 1 - _HOLIDAY) & ~np.isnan(var[-1])
+    stopped = (
+        f"{assets[i]} ended on {date_text(dates[lasts[i]])}"
+        for i in np.flatnonzero(is_old).tolist()
+    )
+    facts = {
+        "Level": f"{100 * alpha:g}%",
+        "Horizon": f"{horizon_of(dates)}, after {date_text(dates[-1])}",
+        "Method": f"{method}, on {window:,} rows, fitted every {step:,}",
+    }
+    following = pd.DataFrame(
+        {"var": var[-1], "es": es[-1]}, assets.to_flat_index().rename("asset")
+    )
+    past = history.like(var[:-1]), history.like(es[:-1])
+    return RiskForecast(*past, alpha, following, tuple(stopped), facts)
+
+
+def _checked(
+    rows: int, alpha: float, window: int, step: int, min_obs: int | None
+) -> int:
+    """`min_obs`. By default it is also enough for one loss to lie in the tail."""
+    given = {
+        "window": window,
+        "step": step,
+        "min_obs": 1 if min_obs is None else min_obs,
+    }
+    for name, value in given.items():
+        if not isinstance(value, int | np.integer) or value < 1:
+            raise ValueError(
+                f"{name} must be a whole number of rows, 1 or more, not {value!r}"
+            )
+    if window > rows:
+        raise ValueError(
+            f"the window has {window:,} rows, but returns has only {rows:,}; give a shorter one"
+        )
+    needed = least_rows(alpha)
+    min_obs = min_obs or min(max(window // 2, needed), window)
+    if min_obs > window:
+        raise ValueError(f"min_obs is {min_obs:,}, but the window has {window:,} rows")
+    if min_obs < needed:
+        warn(
+            f"{min_obs:,} returns say little of the worst {100 * (1 - alpha):g}%, so "
+            "VaR and ES will "
+            f"be too low; lower alpha, or fit on {needed:,} rows or more",
+            DataWarning,
+        )
+    return min_obs
+
+
+def least_rows(alpha: float) -> int:
+    """With fewer, even the worst loss is exceeded too often."""
+    return int(np.ceil(alpha / (1 - alpha) - 1e-9))
+
+
+def _known_before(
+    history: History, predictors: SameKind
+) -> tuple[np.ndarray, "pd.Index"]:
+    """The latest predictors before each row and after the last, and their names."""
+    import pandas as pd
+
+    own = history_of(predictors, "predictors")
+    known, dates = pd.DataFrame(own.values, own.dates), history.dates
+    if history.is_labelled and own.is_labelled:
+        tables = {"returns": pd.Series(0, dates), "predictors": known}
+        marks, known = with_comparable_rows(tables).values()
+        dates = marks.index
+        require_unique(dates, "the index of returns")
+        if not dates.isin(known.index).any():
+            raise ValueError(
+                "returns and predictors have no common dates or row labels"
+            )
+        if not known.index.equals(dates):
+            every = dates.union(known.index)
+            known = known.reindex(every[in_time_order(every)])
+    else:
+        known = by_position(own, history, "predictors")
+    known = known.ffill(limit=_HOLIDAY)
+    return np.r_[known.shift().loc[dates], known.loc[dates[-1:]]], own.assets
+
+
+def _report_trouble(
+    var: np.ndarray, history: History, min_obs: int, has_lines: bool
+) -> None:
+    has_forecast, assets = ~np.isnan(var), history.assets
+    remedy = f"a fit needs min_obs={min_obs:,} returns" + " with predictors" * has_lines
+    if not has_forecast.any():
+        raise ValueError(f"no asset has enough rows for a forecast: {remedy}")
+    if (is_short := ~has_forecast.any(axis=0)).any():
+        warn(
+            f"there is no forecast for {listing(assets[is_short])}: {remedy}",
+            DataWarning,
+        )
+    lost = (np.logical_or.accumulate(has_forecast) & ~has_forecast).any(axis=1)
+    if lost.any():
+        from jaxquad._core.dates.periods import date_text
+
+        warn(
+            f"{lost.sum():,} forecasts are missing after "
+            f"{date_text(history.dates[lost.argmax() - 1])}, "
+            f"since the predictors lack more than {_HOLIDAY} rows in a run; fill them in",
+            DataWarning,
+        )
+    is_gain = (var < 0) & (np.nanmin(history.values, axis=0, initial=0) < 0)
+    if has_lines and is_gain.any():
+        warn(
+            f"{is_gain.sum():,} forecasts of VaR are gains, for "
+            f"{listing(assets[is_gain.any(axis=0)])}: "
+            "a line can do that far from the usual predictors. Compare it with the forecast "
+            "without predictors in a backtest",
+            DataWarning,
+        )
