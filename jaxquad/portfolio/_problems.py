@@ -1,12 +1,16 @@
 """Each goal as a constrained problem, and what to report of its solution."""
 
+import dataclasses
+
 import jax
 import numpy as np
 
 from jaxquad._core import arrays
 from jaxquad._core.constraints import Linear, linear_rows
-from jaxquad._core.types import SameKind, Scalars
-from jaxquad._optimize.constrained.problem import Function
+from jaxquad._core.types import Flags, SameKind, Scalars
+from jaxquad._optimize.constrained.cascade import Solution
+from jaxquad._optimize.constrained.problem import Function, Loss, epsilon
+from jaxquad._optimize.status import Status
 from jaxquad._quadrangles.parameters import Interval, Parameter, scalar
 from jaxquad.portfolio._result import Portfolio
 from jaxquad.portfolio._setting import Setting
@@ -28,10 +32,16 @@ def least_risk(
     setting: Setting, risk: Function, reward: Parameter, l2: Parameter
 ) -> Portfolio:
     Interval("reward", reward := scalar(reward, "reward"), -np.inf).check("min_risk")
+    found = _least(setting, risk, reward, l2)
+    return reported(setting, found, risk, found.objective)
+
+
+def _least(
+    setting: Setting, risk: Function, reward: Parameter, l2: Parameter
+) -> Solution:
     linear = risk.linear - reward * setting.expected
     objective = Function(linear, risk.constant, (*risk.parts, *setting.costs))
-    found = solve(setting, setting.problem(objective, ridge=_ridge(l2)))
-    return reported(setting, found, risk, found.objective)
+    return solve(setting, setting.problem(objective, ridge=_ridge(l2)))
 
 
 def greatest_return(setting: Setting, l2: Parameter) -> Portfolio:
@@ -91,22 +101,51 @@ def frontier(setting: Setting, risk: Function, l2: Parameter, points: int) -> Po
     if _TARGET in setting.region.names:
         raise ValueError(f"frontier has a constraint named {_TARGET!r}; rename yours")
 
-    def at(target: Scalars, start: SameKind) -> Portfolio:
+    def at(target: Scalars) -> Portfolio:
         rows = linear_rows(
             Linear(setting.expected, target, target), setting.assets, _TARGET
         )
         region = setting.region._replace(linear=(*setting.region.linear, rows))
-        return least_risk(setting._replace(region=region, start=start), risk, 0, l2)
+        own = setting._replace(region=region)
+        return point(own, _least(own, risk, 0, l2))
 
-    first = least_risk(setting, risk, 0, l2)
+    def point(own: Setting, found: Solution) -> Portfolio:
+        """There is none if the frontier has no end."""
+        has_end = last.status < int(Status.TOO_FEW_ROWS)
+        found = found._replace(status=xp.where(has_end, found.status, last.status))
+        return reported(own, found, risk, found.objective)
+
+    least = _least(setting, risk, 0, l2)
     gross = Function(-setting.expected, np.float64(0))
     remedy = (
         "a frontier ends at the greatest expected return, so add bounds or a Leverage"
     )
     last = solve(setting, setting.problem(gross), remedy)
     xp = arrays.namespace(last.x)
-    targets = xp.linspace(first.expected_return, -last.objective, points)
+    low, high = (least.x * setting.expected).sum(), -last.objective
+    # At the end any price above the slope is a multiplier, so prices are from just inside.
+    inside = high - epsilon(last.x) ** 0.4 * (high - low)
+    # On a curved limit there is no multiplier at all, and so no proof.
+    end = xp.where(_rests_on_a_risk(setting, last), inside, high)
+    targets = xp.append(xp.linspace(low, high, points)[1:-1], xp.stack([end, inside]))
     if setting.is_traced:
-        return jax.vmap(lambda target: at(target, setting.start))(targets)
-    results = [at(target, setting.start) for target in targets]
-    return jax.tree.map(lambda *values: np.stack(values), *results)
+        rest = jax.vmap(at)(targets)
+    else:
+        rest = jax.tree.map(lambda *values: np.stack(values), *map(at, targets))
+    first = point(setting, least)
+    slope = {_TARGET: 0 * abs(first.objective)}
+    first = dataclasses.replace(first, shadow_prices=first.shadow_prices | slope)
+    both = jax.tree.map(lambda a, b: xp.concatenate([a[None], b]), first, rest)
+    prices, costs = jax.tree.map(
+        lambda a: a[np.r_[: points - 1, points]],
+        (both.shadow_prices, both.reduced_costs),
+    )
+    curve = jax.tree.map(lambda a: a[:points], both)
+    return dataclasses.replace(curve, shadow_prices=prices, reduced_costs=costs)
+
+
+def _rests_on_a_risk(setting: Setting, found: Solution) -> Flags:
+    """Whether a limit on a risk holds back the expected return."""
+    is_risk = [isinstance(a.function.parts[0], Loss) for a in setting.region.limits]
+    worth = (abs(found.prices.limits * found.parts) * np.array(is_risk, bool)).sum()
+    return worth > epsilon(found.x) ** 0.5 * abs(setting.expected * found.x).sum()

@@ -183,3 +183,27 @@ def test_new_sizes_compile_nothing(q, compilations):
     for rows, assets in (301, 4), (290, 9), (310, 70):
         assert portfolio.min_risk(q, market(rows, assets), bounds=(0, 0.5)).converged
     assert not compilations
+
+
+@pytest.mark.parametrize("q, of", [(jq.EVaR(0.95), "risk"), (jq.Mean(), "deviation")])
+def test_a_frontier_that_ends_on_a_curved_limit_is_proven(q, of):
+    returns = market()
+    limits = [
+        portfolio.RiskLimit(q, 1.15 * portfolio.min_risk(q, returns, of=of).risk, of=of)
+    ]
+    curve = portfolio.frontier(jq.EVaR(0.9), returns, points=2, constraints=limits)
+    best = portfolio.max_return(returns, constraints=limits)
+    assert curve.converged.all()
+    assert curve.expected_return[-1] == approx(best.objective, rel=1e-6)
+
+
+def test_the_prices_at_the_ends_of_a_frontier_are_slopes():
+    curve = portfolio.frontier(CVAR, np.c_[RETURNS, np.full(8, 0.001)], points=3)
+    assert curve.shadow_prices["expected_return"][[0, -1]] == approx([0, 14], 1e-4)
+    assert curve.positions[-1] == approx([1, 0, 0, 0], abs=1e-12)
+
+
+def test_a_frontier_of_one_portfolio_survives_float32():
+    curve = portfolio.frontier(CVAR, RETURNS[:, :1], points=3, dtype="float32")
+    assert curve.converged.all()
+    assert curve.risk == approx([0.045] * 3)

@@ -145,3 +145,10 @@ def test_a_linear_programme_needs_l2_to_follow_its_forecast():
         MARKET.mean(axis=0), jnp.array([0, 0.5])
     )
     assert abs(slopes[0]).max() < 1e-3 and slopes[1, 0] > 1
+
+
+def test_a_frontier_without_an_end_has_no_points():
+    curve = portfolio.frontier(CVAR, jnp.asarray(RETURNS), points=3, bounds=None)
+    assert (curve.status == jq.Status.UNBOUNDED).all()
+    assert np.isnan(curve.positions).all()
+    assert np.isnan(curve.shadow_prices["expected_return"]).all()
