@@ -8,8 +8,9 @@ import numpy as np
 from jaxquad._core import arrays
 from jaxquad._core.constraints import Linear, linear_rows
 from jaxquad._core.types import Flags, SameKind, Scalars
+from jaxquad._core.warnings import DataWarning, warn
 from jaxquad._optimize.constrained.cascade import Solution
-from jaxquad._optimize.constrained.problem import Function, Loss, epsilon
+from jaxquad._optimize.constrained.problem import Function, Loss, Problem, epsilon
 from jaxquad._optimize.status import Status
 from jaxquad._quadrangles.parameters import Interval, Parameter, scalar
 from jaxquad.portfolio._result import Portfolio
@@ -51,19 +52,38 @@ def greatest_return(setting: Setting, l2: Parameter) -> Portfolio:
 
 def greatest_ratio(setting: Setting, risk: Function, of: str) -> Portfolio:
     """Minimises the inverse: the risk for each unit of expected return."""
-    hurdle = (setting.scenarios.p * setting.scenarios.benchmark).sum()
-    divisor = _net_loss(setting)._replace(constant=hurdle)
+    divisor = _net_loss(setting)._replace(constant=setting.hurdle)
     remedy = (
         f"either a portfolio with a positive expected return has no positive {of} "
         "(leave out cash, use of='deviation', or use min_risk with a MinReturn), or the "
         "ratio grows as the positions do (add bounds or a Leverage)"
     )
-    found = solve(setting, setting.problem(risk, divisor=divisor), remedy)
+    problem = setting.problem(risk, divisor=divisor)
+    found = solve(setting, problem, remedy)
+    if not setting.in_jax and found.status == Status.CONVERGED:
+        _check_size(setting, problem, found)
     ratio = 1 / found.objective
     # The least inverse may be a whole gap lower, and the ratio is convex in it.
     xp = arrays.namespace(ratio)
     found = found._replace(gap=found.gap / xp.maximum(1 - found.gap * ratio, 0))
     return reported(setting, found, risk, ratio, -(ratio**2))
+
+
+def _check_size(setting: Setting, problem: Problem, found: Solution) -> None:
+    """Warn if larger positions, or larger bets against the benchmark, do just as well."""
+    centre = 0 if setting.benchmark is None else setting.benchmark
+    larger = found.x + (found.x - centre) / 10
+    with arrays.on_host():
+        there = problem.evaluated(larger, np.zeros(len(problem.functions)))
+    if there.is_feasible and there.objective <= found.objective * (1 + 1e-8):
+        what = (
+            "positions" if setting.benchmark is None else "bets against the benchmark"
+        )
+        warn(
+            f"the ratio is the same for larger {what}, so their size is arbitrary; scale "
+            "them yourself, or use max_return with a RiskLimit",
+            DataWarning,
+        )
 
 
 def parity(

@@ -43,6 +43,7 @@ class Sample(NamedTuple):
     half_life: Parameter | None = None
     benchmark: SameKind = None
     name: str = "returns"
+    wealth: float = 1  # what the benchmark's returns should be on
 
     def tabled(self) -> tuple["Sample", Variables]:
         """With the returns as a wide frame or a matrix, and their assets."""
@@ -84,6 +85,16 @@ class Sample(NamedTuple):
                 "factor model's predict can, or give it an upper bound of 0"
             )
         return sample
+
+    def benchmark_positions(self, assets: Variables) -> Points | None:
+        """None unless the benchmark was given as positions."""
+        benchmark = as_table(self.benchmark, "benchmark", True)
+        is_positions = isinstance(benchmark, Mapping)
+        if arrays.is_labelled(benchmark) and arrays.is_labelled(self.returns):
+            labels = benchmark.index.astype(object)
+            by_date, by_asset = (labels.isin(axis).sum() for axis in self.returns.axes)
+            is_positions = benchmark.ndim == 1 and by_asset > by_date
+        return assets.finite(benchmark, "benchmark", 0) if is_positions else None
 
     def scenarios(self, assets: Variables, may_hold: Flags, in_jax: bool) -> Scenarios:
         """On the dates when the benchmark and all the assets that may be held have returns."""
@@ -142,8 +153,16 @@ def _joined(
             )
         xp = arrays.namespace(values, last)
         last = xp.broadcast_to(last.reshape(-1, 1), (len(values), 1))
+        if sample.wealth > 1 and 0 < np.nan_to_num(abs(last)).max() < 1:
+            warn(
+                f"the budget is {sample.wealth:g}, but the benchmark looks like the returns "
+                "on 1; if so, multiply the benchmark by the budget, or use a budget of 1",
+                DataWarning,
+            )
         if arrays.is_labelled(benchmark):
-            warn_of_units(last, rows.labels, np.array(["benchmark"]), "benchmark")  # type: ignore[arg-type]
+            warn_of_units(
+                last / sample.wealth, rows.labels, np.array(["benchmark"]), "benchmark"
+            )  # type: ignore[arg-type]
         values = xp.concatenate([values, last], axis=1)
     if arrays.is_labelled(returns) and not arrays.is_traced((values, may_hold)):
         import pandas as pd
@@ -163,20 +182,16 @@ def _joined(
 
 def _as_returns(sample: Sample, assets: Variables) -> SameKind:
     """The benchmark's returns, whether it was given as those or as positions."""
-    benchmark, returns = as_table(sample.benchmark, "benchmark", True), sample.returns
-    is_positions = isinstance(benchmark, Mapping)
-    if arrays.is_labelled(benchmark) and arrays.is_labelled(returns):
-        labels = benchmark.index.astype(object)
-        by_date, by_asset = (labels.isin(axis).sum() for axis in returns.axes)
-        is_positions = benchmark.ndim == 1 and by_asset > by_date
-        if benchmark is not sample.benchmark and not is_positions:
+    returns, positions = sample.returns, sample.benchmark_positions(assets)
+    if positions is None:
+        benchmark = as_table(sample.benchmark, "benchmark", True)
+        is_converted = benchmark is not sample.benchmark and arrays.is_labelled(
+            benchmark
+        )
+        if is_converted and arrays.is_labelled(returns):
             return as_tables({"returns": returns, "benchmark": sample.benchmark})[1]
-    if not is_positions:
         return benchmark
-    positions, values = (
-        assets.finite(benchmark, "benchmark", 0),
-        numbers(returns, "returns"),
-    )
+    values = numbers(returns, "returns")
     xp = arrays.namespace(values, positions)
     return dot(xp.where((positions != 0)[None], values, 0), positions)
 

@@ -18,6 +18,8 @@ from jaxquad.portfolio._constraints import Leverage, MinReturn, RiskLimit, Turno
 from jaxquad.portfolio._result import Portfolio
 from jaxquad.portfolio._scenarios import Sample, Scenarios
 
+# A budget of this size or more is taken to be in money.
+_MONEY = 1000
 _NAMES = {
     Linear: "linear",
     MinReturn: "min_return",
@@ -47,6 +49,8 @@ class Setting(NamedTuple):
     assets: Variables
     scenarios: Scenarios
     expected: Points
+    hurdle: Scalars  # the benchmark's expected return
+    benchmark: Points | None  # its positions, if it was given as those
     region: Region
     costs: tuple[Distance, ...]  # one, or none if trading is free
     start: Points
@@ -74,6 +78,11 @@ def setting_of(
     in_jax = tuple(leaf for leaf in leaves if isinstance(leaf, jax.Array))
     dtype = _dtype(solving.dtype, in_jax)
 
+    budget = None if mandate.budget is None else scalar(mandate.budget, "budget")
+    if budget is not None:
+        Interval("budget", budget, -np.inf).check("a portfolio")
+        if not in_jax and abs(budget) >= _MONEY:
+            sample = sample._replace(wealth=abs(float(budget)))
     sample, assets = sample.tabled()
     lower, upper = box(mandate.bounds, assets, default_lower=0)
     is_empty = sample.is_empty()
@@ -86,8 +95,12 @@ def setting_of(
     scenarios = sample.scenarios(assets, may_hold, bool(in_jax))
 
     expected, current = scenarios.means, mandate.current
+    hurdle = (scenarios.p * scenarios.benchmark).sum()
+    benchmark = sample.benchmark_positions(assets)
     if mandate.expected_returns is not None:
-        expected = _expected(mandate.expected_returns, assets, may_hold)
+        is_needed = may_hold if benchmark is None else may_hold | (benchmark != 0)
+        expected = _expected(mandate.expected_returns, assets, is_needed)
+        hurdle = hurdle if benchmark is None else (expected * benchmark).sum()
     if current is not None:
         current = assets.finite(_positions(current), "current", 0)
 
@@ -96,16 +109,14 @@ def setting_of(
         if limit.returns is not None:
             name = f"the returns of {name!r}"
             own = Sample(limit.returns, limit.weights, None, limit.benchmark, name)
-            own = own.on(assets, may_hold)
+            own = own._replace(wealth=sample.wealth).on(assets, may_hold)
         elif limit.benchmark is None:
             alone = scenarios._replace(benchmark=0 * scenarios.p)
             return alone.risk(limit.q, limit.of)
         return own.scenarios(assets, may_hold, bool(in_jax)).risk(limit.q, limit.of)
 
     named = with_names(mandate.constraints, _NAMES, taken=("budget", "bounds"))
-    if mandate.budget is not None:
-        budget = scalar(mandate.budget, "budget")
-        Interval("budget", budget, -np.inf).check("a portfolio")
+    if budget is not None:
         named = {"budget": Linear(1, budget, budget)} | named
     linear, limits, ones = [], [], np.ones(assets.count)
     for name, each in named.items():
@@ -132,6 +143,8 @@ def setting_of(
         assets,
         scenarios,
         expected,
+        hurdle,
+        benchmark,
         region,
         _costs(mandate.costs, current, assets),
         start,
@@ -159,11 +172,10 @@ def _check_empty(
         warn(f"returns has nothing for {assets.named(is_lost)}: held at 0", DataWarning)
 
 
-def _expected(given: SameKind, assets: Variables, may_hold: Flags) -> Points:
-    """Assets that cannot be held need none."""
+def _expected(given: SameKind, assets: Variables, is_needed: Flags) -> Points:
     values = assets.matched(given, "expected_returns", np.nan)
     if values.shape == (assets.count,):
-        values = arrays.namespace(values, may_hold).where(may_hold, values, 0)
+        values = arrays.namespace(values, is_needed).where(is_needed, values, 0)
     return assets.finite(values, "expected_returns", None)
 
 

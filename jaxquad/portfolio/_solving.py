@@ -57,6 +57,8 @@ def solve(
         diagnosis.require_feasible(setting.region, setting.assets, setting.unit)
         if problem.is_ratio:
             _require_a_gain(setting, problem.limits[0])
+            if _has_a_riskless_gain(setting, problem):
+                found = found._replace(status=np.int32(Status.UNBOUNDED))
     if found.status == Status.UNBOUNDED:
         raise Unbounded(
             f"the problem is unbounded, so no portfolio is best; {if_unbounded}"
@@ -71,10 +73,17 @@ def solve(
 def _require_a_gain(setting: Setting, net_loss: Function) -> None:
     best = diagnosis.least(net_loss, setting.region, setting.unit)
     if best.status == Status.CONVERGED and best.objective > -best.gap:
+        net = "costs and the benchmark's" if setting.hurdle else "costs"
         raise Infeasible(
-            "a ratio needs a positive expected return, net of costs, but the greatest "
+            f"a ratio needs a positive expected return, net of {net}, but the greatest "
             f"that the constraints allow is {-best.objective + 0:g}; use min_risk instead"
         )
+
+
+def _has_a_riskless_gain(setting: Setting, ratio: Problem) -> bool:
+    safest = diagnosis.least(ratio.objective, setting.region, setting.unit)
+    there = ratio.evaluated(safest.x, np.zeros(len(ratio.functions)))
+    return bool(safest.status == Status.CONVERGED and there.objective < 0)
 
 
 def reported(

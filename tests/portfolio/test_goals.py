@@ -207,3 +207,27 @@ def test_a_frontier_of_one_portfolio_survives_float32():
     curve = portfolio.frontier(CVAR, RETURNS[:, :1], points=3, dtype="float32")
     assert curve.converged.all()
     assert curve.risk == approx([0.045] * 3)
+
+
+def test_a_ratio_forecasts_a_benchmark_from_its_positions():
+    forecast, index = np.array([0.03, 0.01, 0.02]), {"A": 0.2, "B": 0.3, "C": 0.5}
+    options = {"benchmark": index, "bounds": (0, {"C": 0})}
+    best = portfolio.max_ratio(CVAR, FRAME, expected_returns=forecast, **options)
+    assert best.objective == approx((best.expected_return - 0.019) / best.risk)
+    with pytest.raises(ValueError, match=r"expected_returns.*C"):
+        portfolio.max_ratio(
+            CVAR, FRAME, expected_returns={"A": 0.03, "B": 0.01}, **options
+        )
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"budget": None},
+        {"budget": 0, "bounds": None, "constraints": [portfolio.Leverage(200)]},
+        {"benchmark": {"A": 0.3, "B": 0.3, "C": 0.4}, "bounds": None},
+    ],
+)
+def test_a_ratio_that_leaves_the_size_open_says_so(options):
+    with pytest.warns(jq.DataWarning, match="size is arbitrary"):
+        portfolio.max_ratio(CVAR, FRAME, **options)

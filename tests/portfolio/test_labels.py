@@ -101,3 +101,12 @@ def test_a_frontier_is_labelled_by_point_and_asset():
     for table in curve.positions, curve.contributions():
         assert table.index.name == "point" and list(table) == list("ABCDE")
     assert curve.contributions().sum(axis=1).to_numpy() == approx(curve.risk.to_numpy())
+
+
+def test_a_benchmark_for_a_budget_in_money_must_be_in_money():
+    index = FRAME.mean(axis=1)
+    portfolio.min_risk(CVAR, FRAME, budget=1e6, benchmark=1e6 * index)
+    limit = portfolio.RiskLimit(CVAR, 1e6, benchmark=index)
+    for options in {"benchmark": index}, {"constraints": [limit]}:
+        with pytest.warns(jq.DataWarning, match="multiply the benchmark"):
+            portfolio.min_risk(CVAR, FRAME, budget=1e6, **options)

@@ -111,3 +111,20 @@ def test_a_goal_that_makes_no_sense(call, message):
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         portfolio.min_risk(CVAR, FRAME, **options)
+
+
+def test_a_ratio_with_a_negative_risk_is_unbounded_even_if_the_solver_stalls():
+    with pytest.raises(jq.Unbounded, match="no positive risk"):
+        portfolio.max_ratio(CVAR, RETURNS + 0.05, max_steps=1)
+
+
+def test_a_ratio_below_its_benchmark_names_the_benchmark():
+    with pytest.raises(jq.Infeasible, match=r"benchmark's, .* is -0\.01;"):
+        portfolio.max_ratio(CVAR, RETURNS, benchmark=0.02)
+
+
+def test_a_nearest_limit_of_zero_is_not_given_as_rounding():
+    with pytest.raises(jq.Infeasible, match=r"min_return from 0\.001 to 0;"):
+        portfolio.min_risk(
+            CVAR, RETURNS, budget=0, constraints=[portfolio.MinReturn(0.001)]
+        )

@@ -140,7 +140,10 @@ def _remedy(region: Region, name: str, unit: float) -> str | None:
         found = least(function, _without(region, name), unit)
         if found.status == Status.CONVERGED and found.objective > limit:
             change = "raise" if sign > 0 else "lower"
-            nearest = sign * _rounded_up(found.objective - 2 * found.gap) + 0.0
+            is_zero = abs(found.objective) <= 2 * found.gap
+            nearest = (
+                sign * _rounded_up(found.objective - 2 * found.gap) * ~is_zero + 0.0
+            )
             return f"{change} {name} from {sign * limit:g} to {nearest:g}"
     return None
 
