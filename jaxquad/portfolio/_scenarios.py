@@ -160,9 +160,8 @@ def _joined(
                 DataWarning,
             )
         if arrays.is_labelled(benchmark):
-            warn_of_units(
-                last / sample.wealth, rows.labels, np.array(["benchmark"]), "benchmark"
-            )  # type: ignore[arg-type]
+            column: SameKind = np.array(["benchmark"])
+            warn_of_units(last / sample.wealth, rows.labels, column, "benchmark")
         values = xp.concatenate([values, last], axis=1)
     if arrays.is_labelled(returns) and not arrays.is_traced((values, may_hold)):
         import pandas as pd
