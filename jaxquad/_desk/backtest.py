@@ -24,7 +24,7 @@ _NOTES = {
     "z2": "fz0: a score of VaR and ES together; lower is better. z2 is 0 for a right ES and "
     "negative for one that is too low; z2_p tests that.",
 }
-_FORMATS = {"expected": "{:.1f}", "rate": "{:.2%}", "pinball": "{:.4g}", "z2": "{:.2f}"}
+_FORMATS = {"expected": "{:.1f}", "rate": "{:.2%}", "z2": "{:.2f}"}
 
 
 def backtest(
@@ -88,6 +88,7 @@ def backtest(
 
 def summary_of(table: "pd.DataFrame", title: str, facts: dict[str, str]) -> Summary:
     formats = {name: "{:.3f}" for name in table if str(name).endswith(("_p", "fz0"))}
+    formats["pinball"] = "{:,.0f}" if table["pinball"].max() > 1000 else "{:.4g}"
     notes = tuple(note for name, note in _NOTES.items() if name in table)
     return Summary(title, facts, table, formats | _FORMATS, notes)
 

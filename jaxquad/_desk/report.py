@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -78,6 +79,17 @@ class RiskReport:
         """Every table, by the name of its attribute."""
         return {n: a for n, a in vars(self).items() if isinstance(a, pd.DataFrame)}
 
+    def to_html(
+        self, path: str | Path | None = None, *, title: str = "Risk report"
+    ) -> str:
+        """The report as one page, with charts, that opens offline. `path` also writes it."""
+        from jaxquad._desk.page import page
+
+        text = page(title, self._sections(), self.history, self.notes)
+        if path is not None:
+            Path(path).write_text(text, encoding="utf-8")
+        return text
+
     def _sections(self) -> dict[str, Summary]:
         return sections.of(
             self.tables(), self._facts, self.notes, self._in_amounts, self._compounds
@@ -137,17 +149,18 @@ def risk_report(
     frame.attrs = getattr(history.given, "attrs", {})
     in_amounts = bool(held.abs().sum() > _MOST_LEVERAGE if amounts is None else amounts)
 
+    is_held, every = held.to_numpy() != 0, np.ones(len(frame), bool)
+    values, is_used = common_dates(frame, is_held, every, missing)
+    values, dates = values[is_used], frame.index[is_used]
+    gains = np.where(is_held, values, 0) * held.to_numpy()
+    profit = pd.Series(gains.sum(axis=1), dates, name="portfolio")
+
     # Whoever receives the report must see the warnings too.
     with warnings.catch_warnings(
         record=True, action="always", category=DataWarning
     ) as caught:
         if history.is_labelled:
             warn_of_units(frame.to_numpy(), frame.index, frame.columns, "returns")
-        is_held, every = held.to_numpy() != 0, np.ones(len(frame), bool)
-        values, is_used = common_dates(frame, is_held, every, missing)
-        values, dates = values[is_used], frame.index[is_used]
-        gains = np.where(is_held, values, 0) * held.to_numpy()
-        profit = pd.Series(gains.sum(axis=1), dates, name="portfolio")
         risk, masses = _risks(profit, levels)
         by_factor = (
             None
@@ -301,7 +314,7 @@ def _notes(
             f"Missing returns of {listing(filled.index[filled])} count as 0, which "
             "understates their risk."
         )
-    if missing == "drop" and (dropped := gaps[~is_used].any()).any():
+    if missing != "zero" and (dropped := gaps[~is_used].any()).any():
         notes.append(
             f"{np.sum(~is_used):,} dates are left out for the missing returns of "
             f"{listing(dropped.index[dropped])}."

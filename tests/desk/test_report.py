@@ -1,6 +1,7 @@
 """A report's figures against plain NumPy, and its parts against their totals."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -145,3 +146,28 @@ def test_it_prints_displays_and_pickles():
 def test_refusals(positions, options, message):
     with pytest.raises(ValueError, match=message):
         jq.risk_report(RETURNS, positions, **options)
+
+
+def test_the_page_stands_alone_and_keeps_names_as_text(tmp_path):
+    names = {"Utils": "<b>&", "BusEq": "Škoda"}
+    report = jq.risk_report(
+        RETURNS.rename(columns=names),
+        np.linspace(-0.01, 0.07, 30),
+        factors=FACTORS.add_prefix("<b>"),
+        groups={"<b>": ["<b>&"]},
+    )
+    report.to_html(tmp_path / "risk.html", title="<b>")
+    page = (tmp_path / "risk.html").read_text("utf-8")
+    assert "<b>" not in page and "&lt;b&gt;&amp;" in page and "Škoda" in page
+    assert (
+        "sum to 0.9, not 1" in page and f"{report.risk.loc[0.99, 'CVaR']:.2%}" in page
+    )
+    assert not re.search(r"<script|src=|https?:|url\(|\bnan\b", page)
+    dots = re.search(r'class="over" d="([^"]*)"', page)[1].count("M")
+    assert dots == report.backtest.loc[0.99, "exceedances"] > 0
+
+
+def test_a_page_of_a_portfolio_that_never_lost():
+    with pytest.warns(jq.DataWarning, match="not always positive"):
+        page = jq.risk_report(np.full((300, 1), 1e-4), [1]).to_html()
+    assert "-0.01%" in page and "drawdowns" not in page
