@@ -106,7 +106,7 @@ class Portfolio:
         for name, prices in self.shadow_prices.items():
             for row, price in _by_label(prices).items():
                 where = f"{name}[{row}]" if np.ndim(prices) else name
-                facts[f"Shadow price of {where}"] = f"{price:.6g}"
+                facts[f"Shadow price of {where}"] = f"{round(price, 12) + 0:.6g}"
         columns = {
             "position": self.positions,
             "contribution": self._contributions,

@@ -118,7 +118,7 @@ def reported(
         "shadow_prices": setting.region.by_name(prices),
         "reduced_costs": xp.where(is_bound, prices.bounds, 0),
         "_contributions": parts,
-        "_betas": None if risk is None else found.gradient / deviation,
+        "_betas": None if risk is None else _betas(found.gradient, deviation, setting),
     }
     has_answer = found.status < int(Status.TOO_FEW_ROWS)
     numbers = jax.tree.map(
@@ -127,6 +127,14 @@ def reported(
     status, steps = (xp.asarray(a, np.int32)[()] for a in (found.status, found.steps))
     converged = status == int(Status.CONVERGED)
     return Portfolio(**numbers, converged=converged, status=status, steps=steps)
+
+
+def _betas(gradient: Points, deviation: Scalars, setting: Setting) -> Points:
+    """NaN for a portfolio that has no deviation but for rounding."""
+    xp = arrays.namespace(gradient)
+    rounding = np.finfo(gradient.dtype).eps ** 0.7 * abs(gradient).sum() * setting.unit
+    is_riskless = deviation <= rounding
+    return xp.where(is_riskless, np.nan, gradient / xp.where(is_riskless, 1, deviation))
 
 
 def delivered(

@@ -136,7 +136,7 @@ def walk_forward(
         if dates is not None:
             past = _labelled(past, dates[start - window : start], assets.labels)
         when = f"row {start if dates is None else dates[start]}"
-        new = _decided(strategy, past, held, assets, when)
+        new = _decided(strategy, past, held, assets, is_hidden, when)
         hidden |= is_hidden
         absent |= is_missing[start : start + step].any(axis=0) & (new != 0)
         positions.append(new)
@@ -182,7 +182,12 @@ def _labelled(values: np.ndarray, rows: "pd.Index", columns: Labels = None) -> S
 
 
 def _decided(
-    strategy: Callable, past: SameKind, held: np.ndarray, assets: Variables, when: str
+    strategy: Callable,
+    past: SameKind,
+    held: np.ndarray,
+    assets: Variables,
+    is_hidden: np.ndarray,
+    when: str,
 ) -> np.ndarray:
     drifted = (
         held.copy() if assets.labels is None else _labelled(held.copy(), assets.labels)
@@ -192,7 +197,11 @@ def _decided(
         new = new.positions if isinstance(new, Portfolio) else new
         if new is None:
             raise ValueError("the strategy returned None, not positions")
-        return assets.finite(new, "the strategy's result", 0).copy()
+        name = "the strategy's result"
+        new = assets.matched(new, name, 0)
+        if new.shape == is_hidden.shape:  # Any formula gives NaN for an empty column.
+            new = np.where(is_hidden & np.isnan(new), 0, new)
+        return assets.finite(new, name, 0).copy()
     except Exception as error:
         error.add_note(f"This was in the rebalancing before {when}.")
         raise

@@ -77,6 +77,12 @@ def test_least_variance_and_greatest_sharpe_ratio_have_their_closed_forms():
         )
 
 
+def test_a_riskless_portfolio_has_no_betas():
+    assert np.isnan(
+        portfolio.min_risk(CVAR, market(), budget=0, bounds=None).betas()
+    ).all()
+
+
 def test_parity():
     best = portfolio.risk_parity(CVAR, RETURNS)
     assert best.positions == approx([0.274695, 0.399695, 0.325610], abs=1e-6)

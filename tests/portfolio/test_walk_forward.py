@@ -66,6 +66,17 @@ def test_a_listing_waits_for_a_window_and_a_delisting_is_sold():
     )
 
 
+def test_a_formula_need_not_handle_hidden_assets():
+    def inverse_volatility(past, held):
+        return (1 / past.std()) / (1 / past.std()).sum()
+
+    with pytest.warns(jq.DataWarning, match="saw no returns for A"):
+        test = portfolio.walk_forward(
+            inverse_volatility, FRAME.assign(A=FRAME["A"][10:]), window=24, step=12
+        )
+    assert (test.positions["A"] > 0).tolist() == [False, True, True]
+
+
 def test_a_failure_names_its_date():
     def impossible(past, held):
         return portfolio.min_risk(CVAR, past, bounds=(0, 0.1))
