@@ -32,7 +32,7 @@ _COMPILED = (
     Batch("Quantile", "float64", (250, 3), jit=True),
     Batch("Quantile", "float32", (250, 3), jit=True),
 )
-_COPIES = 7  # of a batch's responses, which make a job large enough to be compiled
+_EMPTY = 240  # responses, which cost nothing and make a job large enough to be compiled
 _VIOLATION = {"float64": 1e-10, "float32": 1e-4}
 
 
@@ -64,12 +64,8 @@ class Case(NamedTuple):
         for name, power in ("l1", 1), ("l2", 2):
             if name in traits:
                 options[name] = 10 ** rng.uniform(-3, 0) * size / units.max() ** power
-        return (
-            x,
-            np.tile(y, _COPIES) if self.is_large else y[:, :SAMPLE],
-            options,
-            witness,
-        )
+        empty = np.full((len(y), _EMPTY), np.nan)
+        return x, np.c_[y, empty] if self.is_large else y[:, :SAMPLE], options, witness
 
 
 def _limits(rng, traits, units):

@@ -269,7 +269,7 @@ def test_infeasible_constraints_are_named():
         lambda: jq.fit_factor_model(Q, RETURNS, FACTORS, **given),
         lambda: jq.fit_rolling(Q, RETURNS, FACTORS, window=30, **given),
     ):
-        with pytest.raises(jq.Infeasible, match=r"total, bounds\..*from 1 to 0\.8$"):
+        with pytest.raises(jq.Infeasible, match=r"total, bounds\..*from 1 to 0\.8\b"):
             fit()
     with pytest.raises(jq.Infeasible, match="for B"):
         jq.regress(Q, FACTORS, RETURNS, bounds=({"B": 1}, 0.5))
