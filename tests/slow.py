@@ -45,6 +45,7 @@ USUAL_CASES = {
         "test_every_family": (*CORE, "Range", "Superquantile"),
         "test_your_own_quadrangle": ("from_error",),
         "test_a_batch": ("[Quantile",),
+        "test_a_batch_of_long_quantile_fits": (),
         "test_derivatives_match_finite_differences": ("[Quantile",),
         "test_a_response_without_a_fit_spoils_no_gradient": (),
     },

@@ -17,7 +17,7 @@ ORDER = {
     "_execute": "devices progress cache programs shapes executor",
     "_optimize": "status problem solver certificate solvers trial cascade implicit "
     "constrained",
-    "_optimize.constrained": "problem program kkt certificate interior_point point "
+    "_optimize.constrained": "problem redundancy program kkt certificate interior_point point "
     "cutting_planes screening sifting cascade implicit region diagnosis",
     "_optimize.solvers": "portnoy_koenker minimax interior_point several_knots "
     "dinkelbach newton cutting_planes first_order",

@@ -11,15 +11,13 @@ from jaxquad._core.constraints import Linear, Variables, box, linear_rows, with_
 from jaxquad._core.types import Points, SameKind
 from jaxquad._optimize.constrained import diagnosis
 from jaxquad._optimize.constrained.problem import Function, Rows
+from jaxquad._optimize.constrained.redundancy import implied
 from jaxquad._optimize.constrained.region import Region
-from jaxquad._optimize.status import Infeasible
 from jaxquad._regression.inputs import Data
 
 # A pair, of which each side is None, a number, an array, or labelled by factor.
 Bounds: TypeAlias = Sequence[SameKind] | None
 Constraints: TypeAlias = Sequence[Linear] | Linear | None
-
-_ROUNDING = 1e-14
 
 
 class Limits(NamedTuple):
@@ -41,32 +39,9 @@ class Limits(NamedTuple):
         return own if arrays.is_traced(own) else own._without_implied()
 
     def _without_implied(self) -> "Limits":
-        """Rows that the equalities and the fixed slopes imply are dropped, or left endless.
-
-        Their multipliers could grow without limit, until rounding swamps the certificate.
-        """
+        """Rows that the equalities and the fixed slopes imply are dropped, or left endless."""
         (same, values), (other, limits) = self.equalities, self.inequalities
-        is_fixed = (self.lower == self.upper) & np.isfinite(self.lower)
-        fixed = np.where(is_fixed, self.lower, 0)
-        matrix, ends = np.r_[same, other], np.r_[values, limits]
-        if not (len(same) or is_fixed.any()) or not len(matrix):
-            return self
-        sizes, ends = abs(ends) + abs(matrix) @ abs(fixed), ends - matrix @ fixed
-        # The factors' units must not decide which rows look alike.
-        free = matrix[:, ~is_fixed]
-        free = free / np.where(free.any(axis=0), abs(free).max(axis=0), 1)
-        norms = np.where(free.any(axis=1), np.linalg.norm(free, axis=1), 1)
-        free, ends, sizes = free / norms[:, None], ends / norms, sizes / norms
-
-        is_implied, is_basis = np.zeros((2, len(matrix)), bool)
-        for i in np.flatnonzero(np.isfinite(ends)):
-            shares = np.linalg.lstsq(free[is_basis].T, free[i], rcond=None)[0]
-            if (abs(shares @ free[is_basis] - free[i]) <= _ROUNDING).all():
-                excess = shares @ ends[is_basis] - ends[i]
-                rounding = _ROUNDING * (abs(shares) @ sizes[is_basis] + sizes[i])
-                is_implied[i] = (abs(excess) if i < len(same) else excess) <= rounding
-            else:
-                is_basis[i] = i < len(same)
+        is_implied = implied(self.lower, self.upper, self.equalities, self.inequalities)
         is_kept, is_endless = ~is_implied[: len(same)], is_implied[len(same) :]
         return self._replace(
             equalities=Rows(same[is_kept], values[is_kept]),
@@ -113,12 +88,6 @@ def require_feasible(region: Region | None, data: Data) -> None:
         return
     variables = _variables(data)
     diagnosis.require_ordered(region, variables)
-    for rows in region.linear:
-        if (~rows.matrix.any(axis=1) & ((rows.lower > 0) | (rows.upper < 0))).any():
-            raise Infeasible(
-                f"the constraint {rows.name!r} has a row whose coefficients are all 0, "
-                "and whose limits exclude 0"
-            )
     matrix, limits = Limits.of(region).one_sided()
     nearest = np.clip(0, region.lower, region.upper)
     excess, sizes = matrix @ nearest - limits, abs(matrix).sum(axis=1)

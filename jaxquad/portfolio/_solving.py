@@ -16,6 +16,7 @@ from jaxquad._execute.devices import put_beside
 from jaxquad._optimize.constrained import cascade, diagnosis, implicit
 from jaxquad._optimize.constrained.cascade import Solution
 from jaxquad._optimize.constrained.problem import Function, Problem
+from jaxquad._optimize.constrained.redundancy import without_implied
 from jaxquad._optimize.status import (
     EXPLANATIONS,
     UNPROVEN,
@@ -45,6 +46,9 @@ def solve(
     setting: Setting, problem: Problem, if_unbounded: str = NEEDS_LIMITS
 ) -> Solution:
     """Raises if there is no optimum, unless the input was JAX's."""
+    linear = problem.lower, problem.upper, problem.equalities, problem.inequalities
+    if arrays.namespace(*jax.tree.leaves(linear)) is np:
+        problem = without_implied(problem)
     if setting.is_traced:
         problem = problem._replace(start=jnp.asarray(problem.start, setting.dtype))
         return implicit.solve(problem, setting.tol, setting.max_steps)

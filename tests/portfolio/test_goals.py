@@ -83,6 +83,21 @@ def test_a_riskless_portfolio_has_no_betas():
     ).all()
 
 
+@pytest.mark.parametrize("q", [CVAR, jq.EVaR(0.9), jq.Mean()])
+def test_sectors_that_add_up_to_the_budget(q):
+    sectors, shares = np.kron(np.eye(3), [1, 1]), np.array([0.5, 0.3, 0.2])
+    all_three, two = (
+        portfolio.min_risk(
+            q, market(200, 6), constraints=[jq.Linear(sectors[:n], *[shares[:n]] * 2)]
+        )
+        for n in (3, 2)
+    )
+    assert all_three.converged and all_three.risk == approx(two.risk)
+    assert all_three.shadow_prices["linear"] == approx(
+        [*two.shadow_prices["linear"], 0]
+    )
+
+
 def test_parity():
     best = portfolio.risk_parity(CVAR, RETURNS)
     assert best.positions == approx([0.274695, 0.399695, 0.325610], abs=1e-6)

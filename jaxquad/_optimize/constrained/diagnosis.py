@@ -21,7 +21,7 @@ _MOST_TRIED = 6
 
 
 def require_ordered(region: Region, variables: Variables) -> None:
-    """Refuse a lower limit above its upper one, which needs no solver to see."""
+    """Refuse limits that cross, or that an empty row misses: these need no solver to see."""
     pairs = [(repr(a.name), a.lower, a.upper, a.rows) for a in region.linear]
     pairs.insert(0, ("the bounds", region.lower, region.upper, variables))
     for name, lower, upper, each in pairs:
@@ -30,6 +30,12 @@ def require_ordered(region: Region, variables: Variables) -> None:
             raise Infeasible(
                 f"nothing lies between the lower limit of {name}, {lower[crossed][0]:g}, "
                 f"and the upper, {upper[crossed][0]:g}{where}"
+            )
+    for rows in region.linear:
+        if (~rows.matrix.any(axis=1) & ((rows.lower > 0) | (rows.upper < 0))).any():
+            raise Infeasible(
+                f"the constraint {rows.name!r} has a row whose coefficients are all 0, "
+                "and whose limits exclude 0"
             )
 
 

@@ -15,7 +15,7 @@ _STEPS = 36
 # After so many steps, only the worst rows are looked at: so many times the tail's.
 _WIDE_STEPS, _TAILS_KEPT = 5, 4
 # The least share of a term's rows that counts as its tail, and the share for a curve.
-_LEAST_TAIL, _CURVE_TAIL = 0.01, 0.03
+_LEAST_TAIL, _CURVE_TAIL = 0.01, 0.015
 
 
 class _Term(NamedTuple):

@@ -96,7 +96,7 @@ def _solve_part(program: Program, held: _Held, aim: float, max_steps: int) -> Ou
     )
     if masses.any():
         # The rows that remain are near their kinks, and smaller slacks save steps.
-        part = part._replace(sizes=part.sizes * np.where(part.parts >= 0, 0.1, 1))
+        part = part._replace(sizes=part.sizes * np.where(part.parts >= 0, 0.05, 1))
     found = interior_point.solve(part, aim, max_steps)
 
     at, is_proof = found.at, found.status == Status.INFEASIBLE
@@ -149,7 +149,9 @@ def _first_guess(program: Program, nothing: _Held) -> _Held:
     inside[program.logs > 0] = np.inf
     is_finite = inside < np.inf
     typical = np.sum(inside[is_finite] ** 2) / (np.sum(inside[is_finite]) or 1)
-    count = max(int(1.5 * np.count_nonzero(inside > 0.02 * typical)), _FEW_COLUMNS)
+    # The guess took a curve for a hinge, so it is trusted less.
+    margin = 3 if program.curves else 1.5
+    count = max(int(margin * np.count_nonzero(inside > 0.02 * typical)), _FEW_COLUMNS)
     is_free = (_largest(inside, count) | ~is_finite) & np.isnan(nothing.z)
     bounds = np.where(is_free, np.nan, np.where(z - lower < upper - z, lower, upper))
 
