@@ -6,11 +6,11 @@ import numpy as np
 
 from jaxquad._core import arrays
 from jaxquad._core.frames import as_tables
+from jaxquad._core.history import History, confidence_level, history_of
 from jaxquad._core.labels import listing, require_unique, with_comparable_rows
 from jaxquad._core.summary import Summary
 from jaxquad._core.types import Numbers, SameKind
 from jaxquad._core.warnings import DataWarning, warn
-from jaxquad._desk.history import History, confidence_level, history_of
 from jaxquad._factor.backtest import coverage_tests
 
 if TYPE_CHECKING:

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxquad._core import arrays
+from jaxquad._core.history import history_of
 from jaxquad._core.labels import place
 from jaxquad._core.types import Numbers, SameKind
 from jaxquad._core.units import warn_of_units
-from jaxquad._desk.history import history_of
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,19 +7,19 @@ import numpy as np
 
 from jaxquad._core.ages import in_time_order
 from jaxquad._core.frames import as_tables
-from jaxquad._core.labels import listing, require_unique, with_comparable_rows
-from jaxquad._core.summary import Summary
-from jaxquad._core.types import Numbers, SameKind
-from jaxquad._core.units import warn_of_units
-from jaxquad._core.warnings import DataWarning, warn
-from jaxquad._desk import filtered
-from jaxquad._desk.history import (
+from jaxquad._core.history import (
     History,
     by_position,
     confidence_level,
     history_of,
     horizon_of,
 )
+from jaxquad._core.labels import listing, require_unique, with_comparable_rows
+from jaxquad._core.summary import Summary
+from jaxquad._core.types import Numbers, SameKind
+from jaxquad._core.units import warn_of_units
+from jaxquad._core.warnings import DataWarning, warn
+from jaxquad._desk import filtered
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxquad._core.dates.periods import date_text
 from jaxquad._core.frames import as_tables
+from jaxquad._core.history import History, confidence_level, history_of, horizon_of
 from jaxquad._core.labels import listing
 from jaxquad._core.summary import Summary
 from jaxquad._core.types import Numbers, Portfolio
@@ -19,7 +20,6 @@ from jaxquad._desk import sections, sources
 from jaxquad._desk.backtest import backtest
 from jaxquad._desk.drawdowns import deepest, falls
 from jaxquad._desk.forecast import forecast_risk, least_rows
-from jaxquad._desk.history import History, confidence_level, history_of, horizon_of
 from jaxquad._factor.common_dates import common_dates
 from jaxquad._factor.portfolios import match_one
 from jaxquad._quadrangles.divergences import EVaR

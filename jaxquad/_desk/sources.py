@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from jaxquad._core import arrays
+from jaxquad._core.history import History, by_position, history_of
 from jaxquad._core.labels import listing, require_unique
 from jaxquad._core.types import Numbers
 from jaxquad._core.units import warn_of_units
 from jaxquad._core.warnings import DataWarning, warn
-from jaxquad._desk.history import History, by_position, history_of
 from jaxquad._quadrangles.mean import Mean
 from jaxquad._regression.inputs import gather
 from jaxquad._regression.regress import regress
