@@ -1,31 +1,25 @@
 """Forecasts of VaR and ES, each from earlier rows only."""
 
 import dataclasses
-from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
-from jaxquad._core.ages import in_time_order
+from jaxquad._core.dates.periods import date_text
 from jaxquad._core.frames import as_tables
 from jaxquad._core.history import (
     History,
-    by_position,
     confidence_level,
     history_of,
     horizon_of,
 )
-from jaxquad._core.labels import listing, require_unique, with_comparable_rows
+from jaxquad._core.labels import listing
+from jaxquad._core.lags import HOLIDAY, known_before
 from jaxquad._core.summary import Summary
 from jaxquad._core.types import Numbers, SameKind
 from jaxquad._core.units import warn_of_units
 from jaxquad._core.warnings import DataWarning, warn
 from jaxquad._desk import filtered
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-# So many missing rows are a holiday. More mean that a series has stopped.
-_HOLIDAY = 5
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -46,11 +40,11 @@ class RiskForecast:
     var: SameKind
     es: SameKind
     alpha: float
-    _next: "pd.DataFrame"
+    _next: pd.DataFrame
     _stopped: tuple[str, ...]
     _facts: dict[str, str]
 
-    def next(self) -> "pd.DataFrame | pd.Series":
+    def next(self) -> pd.DataFrame | pd.Series:
         """The columns `"var"` and `"es"` for the period after the last row, by asset.
 
         For a single series of returns it is a Series.
@@ -96,7 +90,7 @@ def forecast_risk(
     Args:
         returns: a column for each asset, or one series.
         predictors: dated when they become known; do not shift them. All assets share
-            them. A missing value is filled from up to five rows before.
+            them. Daily ones are carried over a gap of up to five days.
         alpha: the confidence level: 0.99 is the worst 1%.
         window: the rows in a fit. The first forecast is for the row after so many.
         step: the rows between fits.
@@ -108,10 +102,6 @@ def forecast_risk(
         >>> print(forecast.var.count(), forecast.next().round(3).to_dict())
         579 {'var': 0.062, 'es': 0.075}
     """
-    import pandas as pd
-
-    from jaxquad._core.dates.periods import date_text
-
     given = {"returns": returns, "predictors": predictors}
     returns, predictors = as_tables(given, are_returns=True)
     history, alpha = history_of(returns), confidence_level(alpha, "alpha")
@@ -129,7 +119,7 @@ def forecast_risk(
         from jaxquad._desk import two_step
         from jaxquad._regression.inputs import Data
 
-        x, names = _known_before(history, predictors)
+        x, names = known_before(history, predictors, "predictors", fills=True)
         labels, ones = (dates, names, assets), np.ones(len(losses))
         data = Data(x, losses, ones, False, *labels, names=("predictors", "returns"))
         var, es = two_step.forecasts(data, *plan)
@@ -137,7 +127,7 @@ def forecast_risk(
     _report_trouble(var, history, min_obs, predictors is not None)
 
     lasts = len(losses) - 1 - np.isnan(losses[::-1]).argmin(axis=0)
-    is_old = (lasts < len(losses) - 1 - _HOLIDAY) & ~np.isnan(var[-1])
+    is_old = (lasts < len(losses) - 1 - HOLIDAY) & ~np.isnan(var[-1])
     stopped = (
         f"{assets[i]} ended on {date_text(dates[lasts[i]])}"
         for i in np.flatnonzero(is_old).tolist()
@@ -191,32 +181,6 @@ def least_rows(alpha: float) -> int:
     return int(np.ceil(alpha / (1 - alpha) - 1e-9))
 
 
-def _known_before(
-    history: History, predictors: SameKind
-) -> tuple[np.ndarray, "pd.Index"]:
-    """The latest predictors before each row and after the last, and their names."""
-    import pandas as pd
-
-    own = history_of(predictors, "predictors")
-    known, dates = pd.DataFrame(own.values, own.dates), history.dates
-    if history.is_labelled and own.is_labelled:
-        tables = {"returns": pd.Series(0, dates), "predictors": known}
-        marks, known = with_comparable_rows(tables).values()
-        dates = marks.index
-        require_unique(dates, "the index of returns")
-        if not dates.isin(known.index).any():
-            raise ValueError(
-                "returns and predictors have no common dates or row labels"
-            )
-        if not known.index.equals(dates):
-            every = dates.union(known.index)
-            known = known.reindex(every[in_time_order(every)])
-    else:
-        known = by_position(own, history, "predictors")
-    known = known.ffill(limit=_HOLIDAY)
-    return np.r_[known.shift().loc[dates], known.loc[dates[-1:]]], own.assets
-
-
 def _report_trouble(
     var: np.ndarray, history: History, min_obs: int, has_lines: bool
 ) -> None:
@@ -231,12 +195,10 @@ def _report_trouble(
         )
     lost = (np.logical_or.accumulate(has_forecast) & ~has_forecast).any(axis=1)
     if lost.any():
-        from jaxquad._core.dates.periods import date_text
-
         warn(
             f"{lost.sum():,} forecasts are missing after "
             f"{date_text(history.dates[lost.argmax() - 1])}, "
-            f"since the predictors lack more than {_HOLIDAY} rows in a run; fill them in",
+            "since the predictors have a gap or have ended; fill them in",
             DataWarning,
         )
     is_gain = (var < 0) & (np.nanmin(history.values, axis=0, initial=0) < 0)

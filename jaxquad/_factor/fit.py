@@ -91,12 +91,15 @@ def gather_returns(
     factors: Numbers,
     weights: "Numbers | None",
     half_life: float | None,
+    are_predictors: bool = False,
 ) -> tuple[Data, Rows]:
     data, rows = gather(factors, returns, weights, half_life, are_returns=True)
     warn_of_losses(data)
     warn_of_units(data.y, data.rows, data.responses, "returns")
-    warn_of_units(data.x, data.rows, data.factors, "factors")
-    if any(str(name).strip().upper() == "RF" for name in data.factor_names()):
+    names = () if are_predictors else data.factor_names()
+    if not are_predictors:
+        warn_of_units(data.x, data.rows, data.factors, "factors")
+    if any(str(name).strip().upper() == "RF" for name in names):
         warn(
             "the column RF is fitted as a factor, but is usually the risk-free rate: "
             "subtract it from the returns (--risk-free RF) and leave it out",

@@ -9,10 +9,11 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxquad._core import arrays
+from jaxquad._core.frames import as_tables
 from jaxquad._core.gaps import is_live
 from jaxquad._core.labels import listing
 from jaxquad._core.layout import Layout, product
-from jaxquad._core.types import Numbers
+from jaxquad._core.types import Numbers, SameKind
 from jaxquad._core.warnings import DataWarning, warn
 from jaxquad._factor.backtest import backtest
 from jaxquad._factor.fit import gather_returns, intercept_mode
@@ -27,6 +28,10 @@ from jaxquad._regression.trouble import report_trouble
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_CONDITIONAL = (
+    "Conditional on each date's own factors, so no forecast: that needs lag=1."
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -48,16 +53,37 @@ class RollingFactorModel(Result):
     loadings: "pd.DataFrame"
     intercepts: "pd.Series"
     _ends: np.ndarray
+    lag: int = 0
+    _next: np.ndarray | None = None  # with a lag, the factors of the next period
 
     def forecast(self) -> "pd.DataFrame":
-        """Each date's fitted returns out of sample, as a DataFrame of dates by assets.
+        """Each date's line from the latest model that ends before it, as dates by assets.
 
-        A date takes its own factors, and the latest model that ends before it.
+        Without a `lag` a date takes its own factors, so the line is conditional on them,
+        and could not have been known the day before.
         """
         data, options = self._fitted_to()
         path = options.path_labels() if options.is_path else None
         layout = dataclasses.replace(self._layout, is_path=options.is_path, path=path)
-        return layout.by_row(self._forecasts(), data.row_labels()[self._ends[0] + 1 :])
+        dates = data.row_labels()[self._ends[0] + 1 :]
+        return self._labelled(layout.by_row(self._forecasts(), dates))
+
+    def next(self) -> "pd.Series":
+        """The line of returns for the period after the last, by any level and asset."""
+        if self._next is None:
+            raise ValueError(
+                "this model explains each return by the factors of the same date, and the "
+                "next are not known; fit with lag=1, or use forecast_risk"
+            )
+        if np.isnan(self._next).any():
+            raise ValueError(
+                "factors has no values for the last date of returns, so there is no next "
+                "line; fill them in, or end the returns earlier"
+            )
+        lines = self.intercepts + self.loadings @ self._next
+        count = len(self._layout.responses)  # type: ignore[arg-type]
+        places = np.arange(len(lines)).reshape(-1, len(self._ends), count)
+        return lines.iloc[places[:, -1].ravel()].droplevel("date").rename("line")
 
     def backtest(self) -> "pd.DataFrame":
         """How the returns compare with `forecast`: a DataFrame by any level and asset.
@@ -71,7 +97,12 @@ class RollingFactorModel(Result):
         - `error`: the quadrangle's error of the residual losses, out of sample.
         - `bias`: the mean of the forecast less the return.
         """
-        return backtest(self._forecasts(), *self._fitted_to())
+        return self._labelled(backtest(self._forecasts(), *self._fitted_to()))
+
+    def _labelled(self, frame: "pd.DataFrame") -> "pd.DataFrame":
+        from jaxquad._core.captioned import captioned
+
+        return frame if self.lag else captioned(frame, _CONDITIONAL)
 
     def _forecasts(self) -> np.ndarray:
         """Of shape (path, assets, the rows after the first window)."""
@@ -91,6 +122,7 @@ def fit_rolling(
     *,
     window: int | None,
     step: int = 1,
+    lag: int = 0,
     min_obs: int | None = None,
     weights: "Numbers | None" = None,
     half_life: float | None = None,
@@ -113,6 +145,8 @@ def fit_rolling(
     Args:
         window: the number of dates in a fit, or `None` for all so far. A date that
             only one table has, or that both lack in a long gap, counts as missing.
+        lag: with 1, each return is explained by the factors of the row before. The line
+            is then a true forecast, and the result has `next`.
         min_obs: the returns that an asset needs in a window; with fewer it gets NaN and
             `Status.TOO_FEW_ROWS`. The first fit is at this row. The default is the
             window less either table's holidays, or ten for each coefficient if the window expands.
@@ -130,12 +164,19 @@ def fit_rolling(
     _refuse_tracers(q, returns, factors, weights, half_life, l1, l2)
     mode = intercept_mode(intercept, two_sided)
     options = Options(q, mode, None, tol, max_steps, l1, l2, False, dtype, two_sided)
-    data, rows = gather_returns(returns, factors, weights, None)
+    if not isinstance(lag, int | np.integer) or lag < 0:
+        raise ValueError(f"lag must be a whole number of rows, 0 or more, not {lag!r}")
+    following = None
+    if lag:
+        returns, factors, weights, following = _lagged(returns, factors, weights, lag)
+    data, rows = gather_returns(returns, factors, weights, None, lag > 0)
     options = options.within(bounds, constraints, data)
     _refuse_tracers(options.region)
     data, responses = data.as_numpy(), pd.Index(data.response_names())
     data = dataclasses.replace(data, rows=data.row_labels(), responses=responses)
     data, absent = windows.on_timeline(data, rows)
+    if lag:
+        data, absent = windows.from_first_factors(data, absent)
     plan = windows.plan(data, window, step, min_obs, half_life, absent)
     result = sliding.fit_windows(data, options, plan, warm_start)
     result = jax.tree.map(
@@ -149,8 +190,34 @@ def fit_rolling(
     assets = responses.to_flat_index().rename("asset")
     layout = Layout(True, False, None, True, path, assets, data.factors)
     return RollingFactorModel._of(
-        result, layout, data.sealed(), options, _ends=plan.ends
+        result,
+        layout,
+        data.sealed(),
+        options,
+        _ends=plan.ends,
+        lag=int(lag),
+        _next=following,
     )
+
+
+def _lagged(
+    returns: SameKind, factors: SameKind, weights: SameKind, lag: int
+) -> tuple[SameKind, SameKind, SameKind, np.ndarray]:
+    """The same arguments with the factors moved to later dates, and the next period's."""
+    import pandas as pd
+
+    from jaxquad._core.history import history_of
+    from jaxquad._core.lags import known_before
+
+    given = {"returns": returns, "factors": factors, "weights": weights}
+    returns, factors, weights = as_tables(given, are_returns=True)
+    history = history_of(returns)
+    x, names = known_before(history, factors, "factors", lag)
+    moved: SameKind = x[:-1][np.argsort(history.order)]
+    dated = returns if history.is_labelled else factors
+    if arrays.is_labelled(factors):
+        moved = pd.DataFrame(moved, dated.index, names)
+    return returns, moved, weights, x[-1]
 
 
 def _refuse_tracers(*given: object) -> None:
@@ -168,11 +235,20 @@ def _report_trouble(result: Estimates, data: Data, plan: windows.Windows) -> Non
     if short.all():
         raise ValueError(f"no asset has enough rows in any window: {advice}")
     # Before its listing and after it, an asset has too few rows as a matter of course.
-    fitted = ~short[: len(plan.ends)]
-    missed = (is_live(fitted) & ~fitted).any(axis=0) | ~fitted.any(axis=0)
+    fitted, is_listed = ~short[: len(plan.ends)], is_live(~np.isnan(data.y))
+    firsts = plan.ends + 1 - plan.length
+    is_due = (firsts >= 0)[:, None] & is_listed[firsts.clip(0)] & is_listed[plan.ends]
+    missed = (is_live(fitted) | is_due | ~fitted.any(axis=0)) & ~fitted
     if missed.any():
-        names = listing(
-            data.response_names()[i] for i in np.flatnonzero(missed).tolist()
+        names, dates = data.response_names(), np.diff(plan.ends, append=len(data.y) - 1)
+        losses, total = dates @ missed, dates.sum()
+        worst = [i for i in np.argsort(-losses).tolist() if missed[:, i].any()]
+        fewer = min(result.n_obs[: len(missed)][missed].min(), plan.min_obs // 2)
+        warn(
+            f"too few rows leave windows of {listing(names[i] for i in worst)} as NaN: "
+            f"{advice}. Of the {total:,} later dates, these have no line: "
+            + listing(f"{losses[i]:,} of {names[i]}" for i in worst)
+            + f"; min_obs={fewer} would keep them" * bool(fewer > 5 * data.x.shape[1]),
+            DataWarning,
         )
-        warn(f"too few rows leave windows of {names} as NaN: {advice}", DataWarning)
     report_trouble(result._replace(status=np.where(short, 0, result.status)), data)

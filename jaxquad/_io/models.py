@@ -167,6 +167,8 @@ def _arrays(model: Model, data: Data) -> dict[str, np.ndarray]:
         arrays["solver"] = np.asarray(model._method)
     if isinstance(model, RollingFactorModel):
         arrays["ends"] = model._ends
+        if model._next is not None:
+            arrays |= {"lag": np.array(model.lag), "next": model._next}
     elif model.identifier is not None:
         density = np.asarray(model.identifier)
         if density.ndim > 1 and (layout.is_labelled or not layout.is_single):
@@ -257,6 +259,7 @@ def _model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
     fields = {name: layout.numbers(arrays[name]) for name in DIAGNOSTICS}
     if is_rolling:
         fields["_ends"] = arrays["ends"]
+        fields |= {"lag": int(arrays.get("lag", 0)), "_next": arrays.get("next")}
     elif options.identifier:
         rows = data.rows if layout.is_labelled else None
         fields["identifier"] = layout.by_row(arrays["identifier"], rows)

@@ -13,6 +13,7 @@ RETURNS, FACTORS = jq.load_example()
 RETURNS, FACTORS = RETURNS.iloc[:, :2].copy(), FACTORS[["MktRF"]]
 RETURNS.iloc[:300, 1] = RETURNS.iloc[700:705, 1] = np.nan
 Q = jq.Quantile(0.9)
+pytestmark = pytest.mark.filterwarnings("ignore:too few rows leave windows of Durbl")
 
 
 def rolled(q=Q, returns=RETURNS, **options):

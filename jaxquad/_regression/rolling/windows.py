@@ -118,6 +118,15 @@ def stretches(
     return x.astype(np.float64), y.astype(dtype), weights.astype(np.float64)
 
 
+def from_first_factors(data: Data, absent: np.ndarray) -> tuple[Data, np.ndarray]:
+    """Without the first rows, for which a lag leaves no factors."""
+    rows = slice(int(np.isnan(data.x).all(axis=1).argmin()), None)
+    changes = {
+        name: getattr(data, name)[rows] for name in ("x", "y", "weights", "rows")
+    }
+    return dataclasses.replace(data, **changes), absent[rows]
+
+
 def on_timeline(data: Data, rows: Rows) -> tuple[Data, np.ndarray]:
     """Oldest first, with an empty row for each absent date, and which rows those are."""
     places, periods = timeline(rows, len(data.y))
