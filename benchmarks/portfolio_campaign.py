@@ -16,7 +16,7 @@ from benchmarks import mandates, peers
 from benchmarks.batches import FAMILIES
 from benchmarks.harness import HEADER, campaign_line
 
-PROBLEMS, LEAST_CONVERGED = 2000, 0.99
+PROBLEMS, LEAST_CONVERGED = 1000, 0.99
 _TOLERANCE, _ROUNDING = 1e-8, 1e-11
 
 

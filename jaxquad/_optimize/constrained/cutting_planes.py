@@ -27,6 +27,7 @@ from jaxquad._optimize.status import PENDING, Status
 Master = Callable[[Program, Scalars, Counts], Outcome]
 # What a violated constraint costs, in typical objectives for each typical violation.
 _PENALTY = 1e3
+_LOOSEST = 0.3
 
 
 class Search(NamedTuple):
@@ -43,6 +44,7 @@ class Search(NamedTuple):
     is_convex: Flags
     idle: Counts  # steps since the gap last halved
     halved_gap: Scalars
+    looseness: Scalars  # the share of the gap within which a program is solved
     steps: Counts
 
 
@@ -80,7 +82,7 @@ def search(
         boxed = problem._replace(lower=lower, upper=upper, start=at.x)
         program = program_of(boxed, at.planes)
         per = program.scales[1] if problem.is_ratio else 1
-        allowed = xp.where(at.is_last, 0, 0.3 * at.gap * per)
+        allowed = xp.where(at.is_last, 0, at.looseness * at.gap * per)
         outcome = master(program, allowed, 2 * MOST_STEPS)
         trial = point_of(boxed, outcome.at.z)
         trial = xp.where(
@@ -147,6 +149,8 @@ def search(
             is_convex,
             xp.where(is_halved, 0, at.idle + 1),
             xp.where(is_halved, gap, at.halved_gap),
+            # A loose solution may break the planes' own limits, and then would never change.
+            xp.where(there.is_feasible, _LOOSEST, 0.7 * at.looseness),
             at.steps + 1,
         )
 
@@ -168,7 +172,7 @@ def search(
     radius = 2 * (problem.unit + abs(start).max())
     first = Search(
         placed(1, points, start), planes, blank, start, endless, scale, scale, radius,
-        no | (max_steps <= 1), no, ~no, zero, endless, zero,
+        no | (max_steps <= 1), no, ~no, zero, endless, _LOOSEST + 0 * radius, zero,
     )  # fmt: skip
     return while_loop(lambda at: ~at.is_done, advance, first)
 
