@@ -94,6 +94,9 @@ def error(q, z, p):
         jq.Burg: lambda: _cressie_read(z, p, 0, q.beta),
         jq.CressieRead: lambda: _cressie_read(z, p, q.k, q.beta),
         jq.Expectile: lambda: p @ (q.q * cp.pos(z) ** 2 + (1 - q.q) * cp.neg(z) ** 2),
+        jq.CoherentExpectile: lambda: cp.maximum(
+            -p @ z, p @ cp.pos(z) * (2 * q.q - 1) / (1 - q.q)
+        ),
         jq.LogExp: lambda: q.scale * (p @ cp.exp(z / q.scale) - 1) - p @ z,
         jq.Huber: lambda: p @ cp.huber(z, q.delta) / (2 * q.delta),
         jq.Superquantile: lambda: _superquantile(z, p, q.alpha),

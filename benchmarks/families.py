@@ -28,6 +28,7 @@ QUADRANGLES = [
     jq.Superquantile(0.95),
     jq.BiasedMean(1),
     jq.CVaRNorm(0.5),
+    jq.CoherentExpectile(0.9),
 ]
 _SECONDS_FOR_THE_PEER = 1.5
 

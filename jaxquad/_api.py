@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from jaxquad._quadrangles.axioms import check
     from jaxquad._quadrangles.base import Quadrangle
     from jaxquad._quadrangles.biased_mean import BiasedMean
+    from jaxquad._quadrangles.buffered import buffered_probability
+    from jaxquad._quadrangles.coherent_expectile import CoherentExpectile
     from jaxquad._quadrangles.combinators import reflect, scale, symmetric_max
     from jaxquad._quadrangles.cvar_norm import CVaRNorm
     from jaxquad._quadrangles.divergences import (
@@ -46,6 +48,7 @@ if TYPE_CHECKING:
     from jaxquad._quadrangles.quantile import Median, Quantile
     from jaxquad._quadrangles.range import Range
     from jaxquad._quadrangles.smoothing import smooth
+    from jaxquad._quadrangles.spectral import Spectral
     from jaxquad._quadrangles.superquantile import Superquantile
     from jaxquad._quadrangles.total_variation import TotalVariation
     from jaxquad._quadrangles.user_defined import (
@@ -88,6 +91,8 @@ _HOMES = {
     "_quadrangles.axioms": "check",
     "_quadrangles.base": "Quadrangle",
     "_quadrangles.biased_mean": "BiasedMean",
+    "_quadrangles.buffered": "buffered_probability",
+    "_quadrangles.coherent_expectile": "CoherentExpectile",
     "_quadrangles.combinators": "reflect scale symmetric_max",
     "_quadrangles.cvar_norm": "CVaRNorm",
     "_quadrangles.divergences": "KL Burg ChiSquare CressieRead EVaR Hellinger",
@@ -101,6 +106,7 @@ _HOMES = {
     "_quadrangles.quantile": "Median Quantile",
     "_quadrangles.range": "Range",
     "_quadrangles.smoothing": "smooth",
+    "_quadrangles.spectral": "Spectral",
     "_quadrangles.superquantile": "Superquantile",
     "_quadrangles.total_variation": "TotalVariation",
     "_quadrangles.user_defined": "from_deviation from_error from_regret",
@@ -115,6 +121,7 @@ __all__ = [
     "Burg",
     "CVaRNorm",
     "ChiSquare",
+    "CoherentExpectile",
     "ConvergenceWarning",
     "CressieRead",
     "DataWarning",
@@ -140,11 +147,13 @@ __all__ = [
     "RiskReport",
     "RollingFactorModel",
     "SafeLimits",
+    "Spectral",
     "Status",
     "Superquantile",
     "TotalVariation",
     "Unbounded",
     "backtest",
+    "buffered_probability",
     "check",
     "clear_cache",
     "contributions",

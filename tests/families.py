@@ -28,6 +28,15 @@ class Indicator(eqx.Module):
         return jnp.maximum(z, 0) / (1 - self.alpha)
 
 
+class Power(eqx.Module):
+    """A distortion with a parameter, and with no slope at 0."""
+
+    exponent: Any
+
+    def __call__(self, s):
+        return s**self.exponent
+
+
 def exponential_regret(x, p):
     return 2 * p @ jnp.expm1(x / 2)
 
@@ -68,6 +77,7 @@ FAMILIES = {
     "burg": coherent(jq.Burg(0.3)),
     "cressie_read": coherent(jq.CressieRead(-0.7, 0.3)),
     "expectile": Case(jq.Expectile(0.8), False, False),
+    "coherent_expectile": coherent(jq.CoherentExpectile(0.8)),
     "log_exp": Case(jq.LogExp(1.5), False, True),
     "huber": Case(jq.Huber(0.6), False, True),
     "superquantile": coherent(jq.Superquantile(0.43)),
@@ -95,6 +105,7 @@ USER_DEFINED = {
     ),
     "from_regret": Case(jq.from_regret(exponential_regret), False, False, jq.LogExp(2)),
     "from_deviation": Case(jq.from_deviation(standard_deviation), False, False),
+    "spectral": coherent(jq.Spectral(Power(np.float64(0.6)))),
     "phi_kl": coherent(jq.PhiDivergence(jnp.expm1, 0.4), jq.KL(0.4)),
     "phi_indicator": coherent(
         jq.PhiDivergence(Indicator(np.float64(0.7)), 0.3), jq.Quantile(0.7)

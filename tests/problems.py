@@ -30,6 +30,7 @@ BUILT_IN = [
     jq.Superquantile(0.87),
     jq.BiasedMean(0.4),
     jq.CVaRNorm(0.75),
+    jq.CoherentExpectile(0.85),
 ]
 
 

@@ -21,10 +21,8 @@ from jaxquad._execute.devices import mesh_of, put_beside
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxquad._quadrangles.base import Quadrangle
-
 # (parameters, outcomes, weights) -> a number, a pair, or a value for each outcome
-Functional = Callable[["Quadrangle", Array, Array], Array | tuple[Array, Array]]
+Functional = Callable[[PyTree, Array, Array], Array | tuple[Array, Array]]
 
 
 class _Sample(NamedTuple):
@@ -42,13 +40,13 @@ class _Sample(NamedTuple):
 
 def evaluate(
     functional: Functional,
-    q: "Quadrangle",
+    q: PyTree,
     x: SameKind,
     weights: SameKind,
     axis: int | None,
     where: SameKind,
 ) -> SameKind:
-    """Apply `functional` to every sample that runs along `axis` of `x`."""
+    """Apply `functional` to every sample along `axis` of `x`. `q` are its parameters."""
     x, weights, where = as_tables({"x": x, "weights": weights, "where": where})
     in_jax = arrays.stays_in_jax(q, x, weights, where)
     values = arrays.as_array(x, "x")
@@ -144,7 +142,7 @@ def _check(
 
 
 def _padded(
-    functional: Functional, q: "Quadrangle", sample: _Sample, dtype: np.dtype
+    functional: Functional, q: PyTree, sample: _Sample, dtype: np.dtype
 ) -> PyTree[Either]:
     """`_apply`, on the samples as the rows of a matrix of one of few shapes."""
     x, xp, axis = sample.x, arrays.namespace(sample.x), sample.axis
@@ -182,7 +180,7 @@ def _padded(
     return jax.tree.map(trimmed, result)
 
 
-def _apply(functional: Functional, q: "Quadrangle", sample: _Sample) -> PyTree[Array]:
+def _apply(functional: Functional, q: PyTree, sample: _Sample) -> PyTree[Array]:
     x, weights, _, axis = sample
     q = arrays.cast(q, x.dtype)
     if weights is None:

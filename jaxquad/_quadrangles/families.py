@@ -3,6 +3,7 @@
 from jaxquad._quadrangles.asymmetric_lp import AsymmetricLp
 from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._quadrangles.biased_mean import BiasedMean
+from jaxquad._quadrangles.coherent_expectile import CoherentExpectile
 from jaxquad._quadrangles.cvar_norm import CVaRNorm
 from jaxquad._quadrangles.divergences import (
     KL,
@@ -24,7 +25,7 @@ from jaxquad._quadrangles.total_variation import TotalVariation
 
 # Numbers alone describe each of these.
 FAMILIES: tuple[type[Quadrangle], ...] = (
-    AsymmetricLp, BiasedMean, Burg, ChiSquare, CressieRead, CVaRNorm, EVaR, Expectile,
-    Hellinger, Huber, KL, LogExp, Mean, Median, MixedQuantile, Quantile, Range,
-    Superquantile, TotalVariation,
+    AsymmetricLp, BiasedMean, Burg, ChiSquare, CoherentExpectile, CressieRead, CVaRNorm,
+    EVaR, Expectile, Hellinger, Huber, KL, LogExp, Mean, Median, MixedQuantile, Quantile,
+    Range, Superquantile, TotalVariation,
 )  # fmt: skip

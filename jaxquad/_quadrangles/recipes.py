@@ -10,6 +10,7 @@ from jaxquad._quadrangles import combinators, mixture, smoothing, user_defined
 from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._quadrangles.families import FAMILIES
 from jaxquad._quadrangles.phi_divergence import PhiDivergence
+from jaxquad._quadrangles.spectral import Spectral
 
 _COMBINATORS: dict[type, Callable[..., Quadrangle]] = {
     combinators._Reflected: combinators.reflect,
@@ -36,6 +37,7 @@ def constructors() -> dict[str, Callable[..., Quadrangle]]:
     makers: list[Callable[..., Quadrangle]] = [
         *FAMILIES,
         PhiDivergence,
+        Spectral,
         *_COMBINATORS.values(),
     ]
     makers.append(mixture.symmetrize)
