@@ -15,6 +15,7 @@ from jaxquad._execute import executor
 from jaxquad._execute.progress import progress_bar
 from jaxquad._inference.constraints import withhold_constrained
 from jaxquad._inference.findings import Findings, named_terms
+from jaxquad._inference.influence import Basis, rows_of
 from jaxquad._optimize.status import Status
 from jaxquad._regression.design import Design
 from jaxquad._regression.fitting import jobs
@@ -78,8 +79,11 @@ def bootstrap(
                     draws = Estimates._make(
                         a if a is None else a[i :: len(group)] for a in every
                     )
-                    redundant = fit.redundant[level, response]
-                    _record(draws, redundant, data, findings, level, response)
+                    terms = np.r_[
+                        bool(options.intercept), ~fit.redundant[level, response]
+                    ]
+                    lost = _undetermined(draws, terms, data, response, scheme)
+                    _record(draws, lost, data, findings, level, response)
                     is_given = np.isfinite(findings.bse[level, response]).any()
                     if is_given and options.region is not None:
                         slopes = np.vstack([fit.coef[level, response], draws.coef])
@@ -88,14 +92,19 @@ def bootstrap(
                         )
 
 
+def _in_order(data: Data, used: np.ndarray) -> list[np.ndarray]:
+    """The positions of each response's rows, oldest first."""
+    order = np.arange(len(data.y)) if data.rows is None else in_time_order(data.rows)
+    return [order[has[order]] for has in used]
+
+
 def _batch(
     job: Regression, data: Data, design: Design, group: np.ndarray, scheme: Scheme
 ) -> executor.Batch[Chunk]:
     """Fits numbered by draw, then by response. A response resamples the rows it has."""
     y, used = data.responses_at(group, job.samples), data.used(group)
     weights = job.weights(np.where(used, data.weights_of(group), 0))
-    order = np.arange(len(data.y)) if data.rows is None else in_time_order(data.rows)
-    own_rows = [order[has[order]] for has in used]
+    own_rows = _in_order(data, used)
 
     def load(numbers: np.ndarray) -> Chunk:
         draws, responses = np.divmod(numbers, len(group))
@@ -109,17 +118,34 @@ def _batch(
     return executor.Batch(load, skips_first=True)
 
 
+def _undetermined(
+    draws: Estimates, terms: np.ndarray, data: Data, response: int, scheme: Scheme
+) -> np.ndarray:
+    """By draw, the terms of the fit that its rows leave open.
+
+    The solver names one factor of a collinear set; all of the set are open.
+    """
+    lost = np.c_[np.zeros(scheme.draws, bool), draws.redundant] & terms
+    if lost.any():
+        used, p = rows_of(data, response)
+        basis = Basis.of(data.x[used], p, terms)
+        places = (used.cumsum() - 1)[_in_order(data, used[None])[0]]
+        for draw in np.flatnonzero(lost.any(axis=1)).tolist():
+            lost[draw] |= basis.undetermined(places[scheme.counts(draw, len(p)) > 0])
+    return lost
+
+
 def _record(
     draws: Estimates,
-    redundant: np.ndarray,
+    lost: np.ndarray,
     data: Data,
     findings: Findings,
     level: int,
     response: int,
 ) -> None:
-    """One fit's standard errors, from the solved draws that kept every factor."""
-    lost = draws.redundant & ~redundant
-    deficient = lost.any(axis=1) | (draws.status == Status.TOO_FEW_ROWS)
+    """One fit's standard errors, from the solved draws that determine its terms."""
+    rare = lost.mean(axis=0) > _MOST_WITHOUT_A_FACTOR
+    deficient = lost[:, ~rare].any(axis=1) | (draws.status == Status.TOO_FEW_ROWS)
     # Resampling moves the objective by one part in n; a far smaller gap is harmless.
     near = draws.gap * draws.n_obs <= 1e-4 * draws.objective
     unsolved = ~deficient & (draws.status != Status.CONVERGED) & ~near
@@ -133,14 +159,10 @@ def _record(
 
     values = np.c_[draws.intercept, draws.coef][kept]
     findings.bse[level, response] = values.std(axis=0, ddof=1)
-    rare = np.r_[False, lost.mean(axis=0) > _MOST_WITHOUT_A_FACTOR]
     if rare.any():
-        why = (
-            f"for {named_terms(rare, data)}, which too few rows determine (the others "
-            "come from the draws that have those rows)"
-        )
+        why = f"for {named_terms(rare, data)}, which too few rows determine"
         findings.withhold(level, response, why, rare)
-    elif deficient.any():
+    if deficient.any():
         findings.fault(response, "draws that could not fit every factor were left out")
     if unsolved.any():
         findings.fault(response, "a few draws did not converge and were left out")

@@ -7,14 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxquad._core.arrays import on_host
 from jaxquad._core.layout import Layout
 from jaxquad._core.types import Points, SameKind
 from jaxquad._core.warnings import DataWarning, warn
 from jaxquad._inference.bootstrap import Scheme, bootstrap
 from jaxquad._inference.findings import Findings, named_terms, sentences
-from jaxquad._inference.sandwich import effective_rows, require_quantiles, sandwich
-from jaxquad._quadrangles.structure import PiecewiseLinear
+from jaxquad._inference.reliability import flag_unreliable
+from jaxquad._inference.sandwich import require_quantiles, sandwich
 from jaxquad._regression import fitting
 from jaxquad._regression.inputs import Data
 from jaxquad._regression.options import Estimates, Options
@@ -24,7 +23,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 METHODS = ("pairs", "block", "nid", "ker")
-_THIN = 3
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -39,10 +37,10 @@ class Inference:
         notes: why any is missing, and reasons for caution.
 
     Example:
-        >>> x, y = np.arange(1, 10)[:, None], [2, 1, 5, 4, 9, 6, 8, 15, 10]
-        >>> result = jq.regress(jq.Median(), x, y).inference("ker")
-        >>> print(isinstance(result, jq.Inference), result.bse.round(2))
-        True [5.21 0.97]
+        >>> returns, factors = jq.load_example()
+        >>> result = jq.regress(jq.Median(), factors, returns["Utils"]).inference("nid")
+        >>> print(isinstance(result, jq.Inference), result.bse["MktRF"].round(2))
+        True 0.03
     """
 
     params: SameKind
@@ -55,6 +53,13 @@ class Inference:
         if not (isinstance(alpha, numbers.Real) and 0 < float(alpha) < 1):
             raise ValueError(
                 f"alpha must lie between 0 and 1 (0.05 gives 95%), not {alpha!r}"
+            )
+        if alpha > 0.5:
+            warn(
+                f"alpha={float(alpha):g} gives a "
+                f"{100 * (1 - float(alpha)):g}% interval; for a {100 * float(alpha):g}% "
+                f"interval use alpha={1 - float(alpha):g}",
+                UserWarning,
             )
         reach = -NormalDist().inv_cdf(float(alpha) / 2) * self.bse
         return self.params - reach, self.params + reach
@@ -101,7 +106,10 @@ def infer(
         length = "" if block_length is None else f" (length {block_length})"
         words = f"{method} bootstrap{length}, {draws:,} draws, seed {seed}"
     _withhold_meaningless(findings, params, fit, data, options)
-    _add_cautions(findings, data, options)
+    flag_unreliable(data, options, fit, method, findings)
+    if any(penalty is not None for _, penalty in options.entries()):
+        for response in range(params.shape[1]):
+            findings.caution(response, "the intervals ignore the penalty's bias")
 
     faults = sentences(findings.faults, data)
     if faults:
@@ -164,26 +172,3 @@ def _withhold_meaningless(
             )
             findings.withhold(level, response, why, stuck)
     findings.bse[..., ~is_free] = 0
-
-
-def _add_cautions(findings: Findings, data: Data, options: Options) -> None:
-    """Name the fits whose intervals are known to cover badly."""
-    count, columns = data.y.shape[1], data.x.shape[1] + 1
-    rows = np.array([effective_rows(data, response) for response in range(count)])
-    for q, penalty in options.entries():
-        with on_host():
-            structure = q._structure()
-        terms = structure.terms if isinstance(structure, PiecewiseLinear) else ()
-        slopes = [(float(t.up), float(t.down)) for t in terms if t.pin is None]
-        tails = [min(pair) / sum(pair) for pair in slopes if min(pair) > 0]
-        thin = (rows > 0) & (
-            min(tails, default=np.inf) * rows.clip(1) < _THIN * columns
-        )
-        for response in np.flatnonzero(thin).tolist():
-            findings.caution(
-                response,
-                f"the tail holds under {_THIN} rows for each coefficient, so the "
-                "intervals are unreliable",
-            )
-        for response in range(count * (penalty is not None)):
-            findings.caution(response, "the intervals ignore the penalty's bias")

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxquad._core.arrays import on_host
 from jaxquad._inference.findings import Findings
+from jaxquad._inference.influence import effective_rows, rows_of
 from jaxquad._optimize.status import Status
 from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._quadrangles.quantile import Quantile
@@ -68,7 +69,7 @@ def sandwich(
         for i, (response, width) in enumerate(
             zip(fitted.tolist(), widths, strict=True)
         ):
-            used, p = _rows_of(data, response)
+            used, p = rows_of(data, response)
             x, line = design[used], lines[level, response]
             residual = data.sign * data.y[used, response] - x @ line
             rounding = 1e-9 * (p @ np.abs(residual))
@@ -98,20 +99,6 @@ def sandwich(
             if method == "ker" and abs(tau - 0.5) > 0.41:
                 remark = "in the tails 'ker' understates errors; prefer 'pairs'"
                 findings.caution(response, remark)
-
-
-def _rows_of(data: Data, response: int | np.integer) -> tuple[np.ndarray, np.ndarray]:
-    """The rows that a response uses, and their probabilities."""
-    used = data.used(response)
-    weights = data.weights_of(response)[used].astype(np.float64)
-    weights /= weights.max(initial=0)
-    return used, weights / weights.sum()
-
-
-def effective_rows(data: Data, response: int | np.integer) -> float:
-    """How many equal rows would tell as much as a response's weighted ones."""
-    used, p = _rows_of(data, response)
-    return 1 / float(p @ p) if used.any() else 0.0
 
 
 def _bandwidth(tau: float, rows: float) -> float:

@@ -58,6 +58,7 @@ def quantile_line(x, y, weights, alpha, l1=0.0):
     return -solved.eqlin.marginals
 
 
+@pytest.mark.filterwarnings("ignore:.*unreliable")
 @pytest.mark.parametrize("method", QUANTREG)
 def test_sandwiches_match_quantreg(method):
     result = jq.regress(LEVELS, INCOME, FOOD).inference(method)
@@ -187,9 +188,8 @@ def test_nine_rows_give_errors_or_a_reason(method):
             result = fit.inference(method)
         assert np.isnan(result.bse).all()
     else:
-        result = fit.inference(method, draws=8)
-        assert (result.bse > 0).all()
-    assert "unreliable" in result.notes[-1]
+        with pytest.warns(UserWarning, match="unreliable"):
+            assert (fit.inference(method, draws=8).bse > 0).all()
 
 
 def test_errors_that_mean_nothing_are_withheld():
