@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from jaxquad._core.warnings import DataWarning, warn
@@ -85,6 +86,28 @@ def read_file(
         header.names,
         panel.ends_early,
     )
+
+
+def read_values(path: str, settings: Settings) -> Reading:
+    """Dated numbers that are no returns, so only percentages are converted."""
+    tables = _tables(Path(path).expanduser())
+    chosen = choose_table(tables, settings.table)
+    mark = settings.decimal or decimal_mark(chosen)
+    notes = _layout_notes(tables, chosen, mark)
+    cells = read_cells(chosen, mark, settings.missing)
+    panel = Assembler(
+        chosen, cells, chosen.line_numbers(), mark, settings.missing, notes
+    ).panel(settings.columns, settings.dayfirst, None)
+    in_percent = (
+        panel.percent_signs | panel.percent_headings | bool(settings.stated.percent)
+    )
+    notes.append("percent divided by 100" if in_percent.any() else "values as written")
+    frame = panel.frame(panel.values / np.where(in_percent, 100, 1))
+    return Reading(path, frame, False, notes, chosen.header.names)
+
+
+def headings_of(path: str) -> list[str]:
+    return choose_table(_tables(Path(path).expanduser()), None).header.names
 
 
 def _tables(path: Path) -> list[Table]:

@@ -78,6 +78,10 @@ def save_model(model: Model, path: str | os.PathLike[str]) -> None:
             "model must be the result of fit_factor_model, fit_rolling or regress, "
             f"not {type(model).__name__}"
         )
+    if hasattr(model, "_spec"):
+        raise ValueError(
+            "a formula is code, and a saved model holds none; pickle the fit instead"
+        )
     data, options = model._fitted_to()
     header = json.dumps(_header(model, data, options), allow_nan=False)
     arrays = _arrays(model, data) | _region_arrays(options.region)

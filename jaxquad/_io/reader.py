@@ -130,7 +130,7 @@ def checked_settings(
 
 
 def read_one(path: File, settings: Settings, is_one_of_several: bool) -> Reading:
-    with _blaming(os.fspath(path)):
+    with blaming(os.fspath(path)):
         return read_file(os.fspath(path), settings, is_one_of_several=is_one_of_several)
 
 
@@ -153,9 +153,9 @@ def combined(
             notes.append(f"without the partial {table.index[-1]}")
             table = table[:-1]
         convert = compounding.from_prices if has_prices else compounding.from_returns
-        with _blaming(path):
+        with blaming(path):
             returns[path] = convert(table, frequency, notes)
-        lines.append(_summary(path, returns[path], notes))
+        lines.append(described(path, returns[path], notes))
     frame, *others = returns.values()
     if others:
         frame = _together(readings, returns, frequency, columns)
@@ -183,19 +183,19 @@ def _together(
         levels = joining.joined_prices(prices, notes)
         tables[next(iter(prices))] = compounding.from_prices(levels, None, notes)
     frame = joining.joined_returns(tables, notes)[chosen]
-    frame.attrs["summary"] = _summary("together", frame, notes)
+    frame.attrs["summary"] = described("together", frame, notes)
     return frame
 
 
 @contextlib.contextmanager
-def _blaming(path: str) -> Iterator[None]:
+def blaming(path: str) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
 
-def _summary(path: str, frame: pd.DataFrame, notes: list[str]) -> str:
+def described(path: str, frame: pd.DataFrame, notes: list[str]) -> str:
     dates, (rows, columns) = dates_of(frame), frame.shape
     absent = int(pd.isna(frame.to_numpy()).sum())
     extent = (
