@@ -16,6 +16,7 @@ from jaxquad._regression.inputs import Data
 from jaxquad._regression.options import Options
 from jaxquad._regression.sample import losses as lost_dates
 from jaxquad._report.constraints import in_words
+from jaxquad._report.measures import desk_name, horizon_and_sign
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,7 +27,9 @@ FORMATS = {"explained": "{:.1%}", "gap": "{:.0e}", "z": "{:.3f}", "P>|z|": "{:.3
 GAP_NOTE = "gap: a proven bound on how far the objective is from its least value."
 
 
-def facts(options: Options, data: Data, converged: np.ndarray) -> dict[str, str]:
+def facts(
+    options: Options, data: Data, converged: np.ndarray, lag: int = 0
+) -> dict[str, str]:
     quadrangles = list(dict.fromkeys(map(repr, options.quadrangles())))
     statistics = dict.fromkeys(q._statistic_name() for q in options.quadrangles())
     meaning = {
@@ -50,11 +53,29 @@ def facts(options: Options, data: Data, converged: np.ndarray) -> dict[str, str]
         "Quadrangle": listing(quadrangles)
         + (", two-sided" if options.two_sided else ""),
         "Intercept": meaning,
+        **(_of_returns(options, data, lag) if data.sign < 0 else {}),
         **limits,
         "Rows": f"{len(data.y):,}{span}",
         **({"Left out": lost} if (lost := lost_dates(data)) else {}),
         "Certified": f"{converged.sum():,} of {converged.size:,} fits",
     }
+
+
+def _of_returns(options: Options, data: Data, lag: int) -> dict[str, str]:
+    about = {}
+    for of in "statistic", "risk":
+        names = dict.fromkeys(desk_name(q, of) for q in options.quadrangles())
+        if all(names) and not options.two_sided:
+            about[of.capitalize()] = listing(names)
+    line = "a return"
+    if options.intercept in ("statistic", "risk_acceptable") and not options.two_sided:
+        line += f", minus the loss's {options.intercept.removesuffix('_acceptable')}"
+    given = (
+        f"forecast from the factors {lag} row{'s' * (lag > 1)} before"
+        if lag
+        else "conditional on the same date's factors"
+    )
+    return about | {"Horizon": horizon_and_sign(data.rows), "Line": f"{line}, {given}"}
 
 
 def minimised(q: Quadrangle, options: Options) -> Quadrangle:

@@ -11,6 +11,7 @@ from jaxquad._core import arrays
 from jaxquad._core.summary import Summary
 from jaxquad._core.types import SameKind
 from jaxquad._optimize.status import Status
+from jaxquad._report.measures import desk_name, horizon_and_sign
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -89,7 +90,8 @@ class Portfolio:
         numbers = {
             n: np.asarray(a) for n in names if (a := getattr(self, n)) is not None
         }
-        facts = {"Risk measure": self._measure} if self._measure else {}
+        facts = {"Risk measure": _in_desk_words(self._measure)} if self._measure else {}
+        facts["Horizon"] = horizon_and_sign(None)
         positions, status = np.asarray(self.positions), np.asarray(self.status)
         if positions.ndim > 1:
             numbers["assets_held"] = np.count_nonzero(positions, axis=-1)
@@ -115,6 +117,13 @@ class Portfolio:
         table = pd.DataFrame({name: _by_label(a) for name, a in columns.items()})
         formats = {"contribution": "{:.4g}", "reduced_cost": "{:.4g}"}
         return Summary(self._title, facts, table, formats)
+
+
+def _in_desk_words(measure: str) -> str:
+    of, _, q = measure.partition(" of ")
+    name = desk_name(q, "risk")
+    less = " less the mean loss" * (of == "deviation")
+    return f"{measure}, which is {name}{less}" if name else measure
 
 
 def _by_label(values: SameKind) -> "pd.Series":
