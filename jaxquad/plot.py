@@ -1,7 +1,8 @@
 """Pictures of fits, risks and portfolios. Each draws on `ax` or new axes, and returns them."""
 
+import contextlib
 import os
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ from jaxquad._core.frames import as_tables
 from jaxquad._core.labels import aligned
 from jaxquad._core.types import Numbers
 from jaxquad._drawing import coefficients as drawing
-from jaxquad._drawing import portfolios
+from jaxquad._drawing import forecasts, portfolios
 from jaxquad._drawing.coefficients import Choice, Cube
 from jaxquad._drawing.common import axes, bars, text, x_axis
 from jaxquad._factor.model import FactorModel
@@ -33,6 +34,7 @@ from jaxquad._regression.result import Fit
 from jaxquad.portfolio import Portfolio, WalkForward
 
 __all__ = [
+    "backtest",
     "coefficients",
     "contributions",
     "distribution",
@@ -255,6 +257,29 @@ def walk_forward(
     return portfolios.walk_forwards(ax, named)
 
 
+def backtest(
+    returns: Numbers,
+    var: Numbers,
+    es: "Numbers | None" = None,
+    *,
+    asset: Hashable = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """One asset's losses and their forecasts, with the exceedances of VaR marked.
+
+    The first three arguments are those of `jaxquad.backtest`. `asset` is a label, or
+    a position if there are none; it is needed if there are several.
+
+    Example:
+        >>> returns = jq.load_example()[0]
+        >>> forecast = jq.forecast_risk(returns, alpha=0.95, window=240, step=12)
+        >>> jq.plot.backtest(returns, forecast.var, forecast.es, asset="Utils").get_title()
+        'Utils: VaR exceeded on 29 of 579 dates (5.0%)'
+    """
+    table, name = forecasts.of_one_asset(returns, var, es, asset)
+    return forecasts.exceedances(axes(ax, (8.0, 4.0)), table, name)
+
+
 def _series(values: Numbers, source: str) -> pd.Series:
     if np.ndim(values) != 1:
         raise ValueError(
@@ -277,24 +302,52 @@ def _format_of(path: str | os.PathLike[str]) -> str:
     return kind
 
 
+@contextlib.contextmanager
+def _saved(path: str | os.PathLike[str]) -> Iterator[Figure]:
+    """A figure that is then written, without pyplot and so without a display."""
+    kind, figure = _format_of(path), Figure(layout="constrained")
+    yield figure
+    with replacing(path) as stream:
+        figure.savefig(stream, format=kind, dpi=150)
+
+
+def _write_backtests(
+    returns: pd.DataFrame,
+    var: pd.DataFrame,
+    es: pd.DataFrame | None,
+    path: str,
+    title: str,
+) -> None:
+    """A panel for each of the first assets."""
+    shown = returns.columns[:_MOST_PANELS]
+    columns = 1 + (len(shown) > 3)
+    rows = -(-len(shown) // columns)
+    if len(shown) < returns.shape[1]:
+        title += f"; the first {len(shown)} of {returns.shape[1]:,} assets"
+    with _saved(path) as figure:
+        figure.set_size_inches(2 + 6 * columns, 1 + 2.6 * rows)
+        figure.suptitle(title)
+        for number, asset in enumerate(shown, 1):
+            ax = figure.add_subplot(rows, columns, number)
+            backtest(returns, var, es, asset=asset, ax=ax)
+
+
 def _write(
     model: FactorModel | RollingFactorModel,
     path: str | os.PathLike[str],
     inference: Inference | None = None,
 ) -> None:
-    """Save the picture that suits `model`, without pyplot and so without a display."""
-    kind, figure = _format_of(path), Figure(layout="constrained")
-    if isinstance(model, RollingFactorModel):
-        levels = Cube.levels_of(model)
-        _panels(figure, [Cube.of_rolling(model, level) for level in levels], "")
-    elif model._layout.is_path:
-        _panels(figure, [Cube.of(model, inference, 0.05)], ".")
-    else:
-        cube = Cube.of(model, inference, 0.05).select(None, None)
-        figure.set_size_inches(drawing.heat_map_size(cube))
-        drawing.heat_map(figure.subplots(), cube)
-    with replacing(path) as stream:
-        figure.savefig(stream, format=kind, dpi=150)
+    """Save the picture that suits `model`."""
+    with _saved(path) as figure:
+        if isinstance(model, RollingFactorModel):
+            levels = Cube.levels_of(model)
+            _panels(figure, [Cube.of_rolling(model, level) for level in levels], "")
+        elif model._layout.is_path:
+            _panels(figure, [Cube.of(model, inference, 0.05)], ".")
+        else:
+            cube = Cube.of(model, inference, 0.05).select(None, None)
+            figure.set_size_inches(drawing.heat_map_size(cube))
+            drawing.heat_map(figure.subplots(), cube)
 
 
 def _panels(figure: Figure, cubes: list[Cube], marker: str) -> None:
