@@ -36,12 +36,19 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    from jaxquad._cli import fit, optimize, risk
+    from jaxquad._cli import backtest, fit, forecast, optimize, report, risk
     from jaxquad._optimize.status import Infeasible, Unbounded
 
+    commands = {
+        "fit": fit.run,
+        "risk": risk.run,
+        "report": report.run,
+        "forecast": forecast.run,
+        "backtest": backtest.run,
+    }
     try:
         if arguments.command != "optimize":
-            {"fit": fit.run, "risk": risk.run}[arguments.command](arguments)
+            commands[arguments.command](arguments)
         elif not optimize.run(arguments):
             _say("error: the positions are not proven, so no file is written")
             return _UNPROVEN

@@ -6,10 +6,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxquad._cli import tables, values
+from jaxquad._cli import limits, tables, values
 from jaxquad._core.dates import comparable
 from jaxquad._core.dates.compounding import accrued
-from jaxquad._core.dates.periods import daily_dates, date_text, dates_of
+from jaxquad._core.dates.periods import (
+    PER_YEAR,
+    daily_dates,
+    date_text,
+    dates_of,
+    frequency_name,
+)
 from jaxquad._core.dates.spans import over_same_spans
 from jaxquad._core.labels import listing
 from jaxquad._core.warnings import DataWarning, warn
@@ -39,7 +45,7 @@ def excess_returns(arguments: argparse.Namespace, others: list[str]) -> pd.DataF
     """The same without factors. `others` are columns to read beside the assets."""
     _check_rate(arguments)
     rate = arguments.risk_free
-    if rate and not (arguments.example or Path(rate).is_file()):
+    if rate and not arguments.example and tables.may_be_column(rate):
         others = [*others, rate]
     returns = tables.in_range(tables.read_assets(arguments, others), arguments)
     if rate is None:
@@ -52,7 +58,7 @@ def excess_returns(arguments: argparse.Namespace, others: list[str]) -> pd.DataF
 def _check_rate(arguments: argparse.Namespace) -> None:
     if arguments.yearly_rate and arguments.risk_free is None:
         raise ValueError(
-            "--yearly-rate needs --risk-free, with the rate's file or column"
+            "--yearly-rate needs --risk-free, with the rate's file, column or number"
         )
 
 
@@ -63,8 +69,10 @@ def _less_rate(
     source: str,
     arguments: argparse.Namespace,
 ) -> pd.DataFrame:
-    """`rate` is a file, or a column of either table."""
-    if rate not in available and Path(rate).is_file():
+    """`rate` is a column of either table, a file, or a number."""
+    if rate not in available and rate not in returns and limits.is_number(rate):
+        interest = _constant(rate, returns, arguments.yearly_rate)
+    elif rate not in available and Path(rate).is_file():
         interest = tables.read_rate(arguments)
         if arguments.yearly_rate:
             interest = pd.Series(accrued(interest, dates_of(returns)), returns.index)
@@ -73,6 +81,22 @@ def _less_rate(
         interest = tables.pick(holder, [rate], source)[rate]
         returns = returns.drop(columns=rate, errors="ignore")
     return _in_excess(returns, interest, available)
+
+
+def _constant(text: str, returns: pd.DataFrame, is_yearly: bool) -> pd.Series:
+    written = f"{text.removesuffix('%')}%" if is_yearly else text
+    rate = limits.finite(written, "--risk-free")
+    rates, dates = pd.Series(rate, returns.index), dates_of(returns)
+    if is_yearly:
+        return pd.Series(accrued(rates, dates), dates)
+    yearly = rate * PER_YEAR.get(frequency_name(dates).split()[0], 0)
+    if yearly > 0.2:
+        warn(
+            f"--risk-free {text} is for each row's period, so about {yearly:.0%} a year; "
+            "for 4% a year write --risk-free 4% --yearly-rate",
+            DataWarning,
+        )
+    return rates
 
 
 def _in_excess(

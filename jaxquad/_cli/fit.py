@@ -11,8 +11,10 @@ from jaxquad._cli.excess import excess_returns_and_factors
 from jaxquad._cli.outputs import check_outputs
 from jaxquad._cli.wording import in_flags
 from jaxquad._core.constraints import Variables
+from jaxquad._core.dates.periods import date_text
 from jaxquad._core.labels import listing
 from jaxquad._core.summary import Summary
+from jaxquad._core.warnings import DataWarning, warn
 from jaxquad._factor import report
 from jaxquad._factor.fit import fit_factor_model
 from jaxquad._factor.rolling import RollingFactorModel, fit_rolling
@@ -31,10 +33,6 @@ def run(arguments: argparse.Namespace) -> None:
     )
     windows = _windows(arguments)
     request = _inference_request(arguments, bool(windows))
-    if arguments.plot is not None:
-        from jaxquad import plot  # Now, so that a missing extra wastes no fit.
-
-        plot._format_of(arguments.plot)
     returns, factors = excess_returns_and_factors(arguments)
     variables = Variables(factors.shape[1], factors.columns, "factor")
     with in_flags():
@@ -56,8 +54,12 @@ def run(arguments: argparse.Namespace) -> None:
         )
     table = report.table(model._layout, model._coefficients(), model, model._source[0])
     inference = model.inference(**request) if request else None
-    summary = _latest(model, table) if windows else model.summary(inference)
+    summary = (
+        _latest(model, table, arguments.window) if windows else model.summary(inference)
+    )
     if arguments.plot is not None:
+        from jaxquad import plot
+
         plot._write(model, arguments.plot, inference)
     if arguments.out:
         write_table(
@@ -74,7 +76,10 @@ def _windows(arguments: argparse.Namespace) -> dict[str, Any]:
         raise ValueError("give --window or --expanding, not both")
     if rolls or arguments.expanding:
         step = 1 if arguments.step is None else arguments.step
-        return {"window": arguments.window, "step": step, "min_obs": arguments.min_obs}
+        given = {"window": arguments.window, "min_obs": arguments.min_obs}
+        return given | {"step": step, "lag": arguments.lag or 0}
+    if arguments.lag:
+        raise ValueError("--lag needs --window or --expanding")
     if arguments.step is not None or arguments.min_obs is not None:
         raise ValueError("--step and --min-obs need --window or --expanding")
     return {}
@@ -110,15 +115,29 @@ def _with_errors(table: pd.DataFrame, inference: Inference) -> pd.DataFrame:
     return table.assign(**dict(zip(names, np.asarray(inference.bse).T, strict=True)))
 
 
-def _latest(model: RollingFactorModel, table: pd.DataFrame) -> Summary:
-    """The last window, and how often returns fell below the forecasts of all."""
+def _last_window(dates: pd.Index, end: int, window: int | None) -> str:
+    own = dates[: end + 1][-(window or 0) :]
+    later = f"; the data run on to {date_text(dates[-1])}" * bool(end < len(dates) - 1)
+    return f"{len(own):,}, {date_text(own[0])} to {date_text(own[-1])}{later}"
+
+
+def _latest(
+    model: RollingFactorModel, table: pd.DataFrame, window: int | None
+) -> Summary:
+    """The last window, and how often returns fell below the lines of all."""
     data, options = model._fitted_to()
     dates = table.index.get_level_values("date")
     shown = table[dates == dates[-1]].droplevel("date").drop(columns="status")
     tests = model.backtest().rename(columns={"rate": "below"})
+    sample = (
+        ", out of sample."
+        if model.lag
+        else " of the window before.\nIt is conditional on each date's own factors, so no "
+        "forecast: that needs --lag 1."
+    )
     names, notes = (
         ["below"],
-        ["below: the observed share of returns below the line, out of sample."],
+        [f"below: the observed share of returns below the line{sample}"],
     )
     if tests["nominal"].notna().any():
         names += ["kupiec_p", "christoffersen_p"]
@@ -128,9 +147,18 @@ def _latest(model: RollingFactorModel, table: pd.DataFrame) -> Summary:
     for name in names:
         place = list(shown.columns).index("objective")
         shown.insert(place, name, tests[name].to_numpy(), allow_duplicates=True)
+    if model.lag:
+        try:
+            shown.insert(0, "next", model.next().to_numpy(), allow_duplicates=True)
+            notes += [
+                f"next: the line for the period after {date_text(data.row_labels()[-1])}."
+            ]
+        except ValueError as error:
+            warn(str(error), DataWarning)
+    about = facts(options, data, table["converged"].to_numpy(), model.lag)
     return Summary(
         f"{report.TITLE}: the last of {dates.nunique():,} windows",
-        facts(options, data, table["converged"].to_numpy()),
+        about | {"Rows": _last_window(data.row_labels(), model._ends[-1], window)},
         shown,
         dict.fromkeys(names, "{:.3f}") | {"below": "{:.1%}", "gap": "{:.0e}"},
         (*notes, "--out writes every window."),

@@ -17,8 +17,8 @@ _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 def bounds(arguments: argparse.Namespace, variables: Variables) -> tuple[Side, Side]:
     """From --lower and --upper. A side holds only the labels that were given a bound."""
     return (
-        by_label(arguments.lower, "--lower", variables),
-        by_label(arguments.upper, "--upper", variables),
+        by_label(arguments.lower, "--lower", variables, "-inf"),
+        by_label(arguments.upper, "--upper", variables, "inf"),
     )
 
 
@@ -53,8 +53,13 @@ def _by_text(variables: Variables) -> dict[str, object]:
     return {str(label): label for label in variables.labels}  # type: ignore[union-attr]
 
 
-def by_label(texts: list[str], option: str, variables: Variables) -> Side:
-    """`0` is for all, `A=0,B=-1` for those named, and `0,B=-1` all with an exception."""
+def by_label(
+    texts: list[str], option: str, variables: Variables, none: str = "none"
+) -> Side:
+    """`0` is for all, `A=0,B=-1` for those named, and `0,B=-1` all with an exception.
+
+    The word none stands for the number `none`.
+    """
     labels, given = _by_text(variables), dict[str, float]()
     for item in (item for text in texts for item in values.names(text)):
         name, _, number = (part.strip() for part in item.rpartition("="))
@@ -68,7 +73,7 @@ def by_label(texts: list[str], option: str, variables: Variables) -> Side:
                 f"{option} has two numbers for {name or f'every {variables.kind}'}; write "
                 "one number for all, or NAME=NUMBER for each, with a decimal point"
             )
-        given[name] = _number(number, option)
+        given[name] = _number(none if number.lower() == "none" else number, option)
     every = dict.fromkeys(labels, given.pop("")) if "" in given else {}
     return {labels[name]: bound for name, bound in (every | given).items()} or None
 
@@ -85,18 +90,18 @@ def _linear(text: str, variables: Variables) -> Linear:
     limits: tuple[float | None, float | None]
     # An asset may be known by a number, as those of Tokyo are.
     is_name = [side.strip() in _by_text(variables) for side in sides]
-    is_number = [_is_number(side) for side in sides]
+    are_numbers = [is_number(side) for side in sides]
     if len(sides) == 3:
         terms = _terms(sides[1], text, variables)
         limits = _number(sides[0], "--limit"), _number(sides[2], "--limit")
-    elif is_number[1] and not is_name[1]:
+    elif are_numbers[1] and not is_name[1]:
         terms = _terms(sides[0], text, variables)
         limits = None, _number(sides[1], "--limit")
-    elif is_number[0] and not is_name[0]:
+    elif are_numbers[0] and not is_name[0]:
         terms = _terms(sides[1], text, variables)
         limits = _number(sides[0], "--limit"), None
-    elif any(is_number):
-        name = sides[is_number.index(True)].strip()
+    elif any(are_numbers):
+        name = sides[are_numbers.index(True)].strip()
         raise ValueError(
             f"in --limit {text!r}, {name} is both a number and a name; write 1*{name} for "
             f"the {variables.kind}, or {float(name)} for the number"
@@ -111,7 +116,7 @@ def _linear(text: str, variables: Variables) -> Linear:
     return Linear(terms, *limits[:: -1 if ">" in signs else 1], name=repr(text))
 
 
-def _is_number(text: str) -> bool:
+def is_number(text: str) -> bool:
     with contextlib.suppress(ValueError):
         return math.isfinite(_number(text, ""))
     return False

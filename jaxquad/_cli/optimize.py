@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from jaxquad import portfolio
-from jaxquad._cli import limits, values
+from jaxquad._cli import limits, tables, values
 from jaxquad._cli.excess import excess_returns
 from jaxquad._cli.outputs import check_outputs
 from jaxquad._cli.wording import in_flags
@@ -18,8 +18,9 @@ from jaxquad._core.constraints import Linear, Variables
 from jaxquad._core.dates.periods import date_text
 from jaxquad._core.labels import listing
 from jaxquad._core.summary import Summary
+from jaxquad._core.warnings import warn
 from jaxquad._io import write_table
-from jaxquad._io.atomic import replacing
+from jaxquad._report.measures import horizon_and_sign
 
 # The flags that give each argument that some goal lacks.
 _FLAGS = {
@@ -44,10 +45,6 @@ def run(arguments: argparse.Namespace) -> bool:
     options = _numbers(arguments)
     if arguments.goal != "max-return":
         options["q"] = values.quadrangle(arguments.quadrangle or "quantile:0.95")
-    if arguments.plot is not None:
-        from jaxquad import plot  # Now, so that a missing extra wastes no work.
-
-        plot._format_of(arguments.plot)
     returns, options["benchmark"] = _returns_and_benchmark(arguments)
     options |= _mandate(
         arguments, Variables(returns.shape[1], returns.columns, "asset")
@@ -60,7 +57,10 @@ def run(arguments: argparse.Namespace) -> bool:
 
     summary = _summary(best, returns, options["current"], arguments.benchmark)
     if best.converged and arguments.plot is not None:
-        _draw(best, arguments.plot)
+        from jaxquad import plot
+
+        with plot._saved(arguments.plot) as figure:
+            plot.positions(best, ax=figure.subplots())
     if best.converged and arguments.out:
         write_table(summary.table, arguments.out)
     print(summary.text(most_rows=60 if best.converged and arguments.out else None))
@@ -98,8 +98,8 @@ def _numbers(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def _returns_and_benchmark(
     arguments: argparse.Namespace,
-) -> tuple[pd.DataFrame, pd.Series | dict[Any, float] | None]:
-    """A benchmark is positions, or a column of returns that is then no asset."""
+) -> tuple[pd.DataFrame, pd.Series | dict[Any, float] | float | None]:
+    """A benchmark is positions, a number, or a column of returns that is then no asset."""
     name = arguments.benchmark
     if name is None or "=" in name:
         returns = excess_returns(arguments, [])
@@ -107,11 +107,13 @@ def _returns_and_benchmark(
         held = _by_asset(name, "--benchmark", assets, 0)
         return returns, None if held is None else held.to_dict()
     is_file = Path(name).is_file()
-    returns = excess_returns(arguments, [] if is_file else [name])
+    returns = excess_returns(arguments, [name] * tables.may_be_column(name))
+    if name not in returns and limits.is_number(name):
+        return returns, limits.finite(name, "--benchmark")
     if name not in returns:
         raise ValueError(
-            f"--benchmark needs positions, as in A=0.6,B=0.4, or one of the columns "
-            f"{listing(returns.columns)}, not {name!r}"
+            f"--benchmark needs positions, as in A=0.6,B=0.4, a number, or one of the "
+            f"columns {listing(returns.columns)}, not {name!r}"
             + "; give that file beside RETURNS, and name its column"
             * is_file
         )
@@ -121,26 +123,38 @@ def _returns_and_benchmark(
 
 
 def _mandate(arguments: argparse.Namespace, assets: Variables) -> dict[str, Any]:
-    lower, upper = limits.bounds(arguments, assets)
+    (lower, upper), mark = limits.bounds(arguments, assets), arguments.decimal
+    if arguments.leverage and not arguments.lower and arguments.budget != "none":
+        warn(
+            "the positions are long only, so --leverage adds no short ones; allow them "
+            "with --lower none, or a bound such as --lower -0.1",
+            UserWarning,
+        )
     return {
         "bounds": (lower or 0, upper) if lower or upper else None,
         "constraints": _constraints(arguments, assets) or None,
         "costs": limits.by_label(arguments.costs, "--costs", assets),
-        "current": _by_asset(arguments.current, "--current", assets, 0),
-        "budgets": _by_asset(arguments.risk_budgets, "--risk-budgets", assets, None),
+        "current": _by_asset(arguments.current, "--current", assets, 0, mark),
+        "budgets": _by_asset(
+            arguments.risk_budgets, "--risk-budgets", assets, None, mark
+        ),
         "expected_returns": _by_asset(
-            arguments.expected_returns, "--expected-returns", assets, None
+            arguments.expected_returns, "--expected-returns", assets, None, mark
         ),
     }
 
 
 def _by_asset(
-    text: str | None, flag: str, assets: Variables, absent: float | None
+    text: str | None,
+    flag: str,
+    assets: Variables,
+    absent: float | None,
+    decimal: str | None = None,
 ) -> pd.Series | None:
     if text is None:
         return None
     assert assets.labels is not None
-    given = 0 if text == "0" else values.portfolio(text, assets.labels, flag)
+    given = 0 if text == "0" else values.portfolio(text, assets.labels, flag, decimal)
     return pd.Series(assets.finite(given, flag, absent), assets.labels)
 
 
@@ -179,15 +193,5 @@ def _summary(
     first, last = (date_text(returns.index[end]) for end in (0, -1))
     facts = {"Rows read": f"{len(returns):,}, {first} to {last}"}
     facts |= {} if benchmark is None else {"Benchmark": benchmark}
-    return dataclasses.replace(summary, facts=facts | dict(summary.facts), table=table)
-
-
-def _draw(best: portfolio.Portfolio, path: str) -> None:
-    from matplotlib.figure import Figure
-
-    from jaxquad import plot
-
-    figure = Figure(layout="constrained")
-    plot.positions(best, ax=figure.subplots())
-    with replacing(path) as stream:
-        figure.savefig(stream, format=plot._format_of(path), dpi=150)
+    facts |= {**summary.facts, "Horizon": horizon_and_sign(returns.index)}
+    return dataclasses.replace(summary, facts=facts, table=table)

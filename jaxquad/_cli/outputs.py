@@ -6,12 +6,16 @@ from pathlib import Path
 
 from jaxquad._io.writer import format_of
 
+_INPUTS = (
+    *("portfolio", "groups", "risk_free", "current", "expected_returns"),
+    *("risk_budgets", "predictors", "var", "es"),
+)
 
-def check_outputs(arguments: argparse.Namespace) -> None:
+
+def check_outputs(arguments: argparse.Namespace, is_table: bool = True) -> None:
     """Refuse, before any work, a file that cannot be written or must not be."""
     given = vars(arguments)
-    flags = "portfolio", "risk_free", "current", "expected_returns", "risk_budgets"
-    others = (given[k] for k in flags if given.get(k))
+    others = (given[k] for k in _INPUTS if given.get(k))
     inputs = [
         Path(p) for p in (*arguments.returns, *given.get("factor_files", ()), *others)
     ]
@@ -29,5 +33,11 @@ def check_outputs(arguments: argparse.Namespace) -> None:
     out, plot = given.get("out"), given.get("plot")
     if out and plot and Path(out).resolve() == Path(plot).resolve():
         raise ValueError("--out and --plot name the same file")
-    if out:
+    if out and is_table:
         format_of(out)
+    elif out and Path(out).suffix.lower() not in ("", ".html", ".htm"):
+        raise ValueError(f"--out {out} is a web page; end its name in .html")
+    if plot is not None:
+        from jaxquad.plot import _format_of  # A missing extra is refused now too.
+
+        _format_of(plot)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxquad._cli.limits import is_number
 from jaxquad._cli.values import names
 from jaxquad._core.dates import calendars
 from jaxquad._core.dates.periods import daily_dates, date_text, dates_of
@@ -17,9 +18,9 @@ from jaxquad._core.dates.spellings import DATE, parse_dates
 from jaxquad._core.labels import listing
 from jaxquad._core.units import typical
 from jaxquad._io.example import read_example
-from jaxquad._io.files import Reading
+from jaxquad._io.files import Reading, read_values
 from jaxquad._io.joining import ending_alike
-from jaxquad._io.reader import checked_settings, combined, read_one
+from jaxquad._io.reader import blaming, checked_settings, combined, described, read_one
 
 _UNITS = ("prices", "percent", "basis_points")
 _DIALECT = ("dayfirst", "decimal")
@@ -47,13 +48,20 @@ def read_assets_and_factors(
     if (
         columns
         and rate
-        and not (Path(rate).is_file() or any(rate in r.frame for r in factors))
+        and may_be_column(rate)
+        and not any(rate in r.frame for r in factors)
     ):
         columns = list(dict.fromkeys([*columns, rate]))
     readings = [*_asset_readings(arguments, columns), *factors]
     readings = ending_alike(readings) if arguments.frequency else readings
     assets, factors = readings[: -len(factors)], readings[-len(factors) :]
     return _combined(assets, arguments, columns), _combined(factors, arguments)
+
+
+def may_be_column(text: str) -> bool:
+    """Whether it is neither a file nor a rate. A ticker may be all digits, as 7203 is."""
+    is_rate = is_number(text) and not (text.isdigit() and len(text) > 2)
+    return not (is_rate or Path(text).is_file())
 
 
 def _asset_readings(
@@ -172,6 +180,24 @@ def read_rate(arguments: argparse.Namespace) -> pd.Series:
             "of the risk-free rate needs one"
         )
     return _announced(frame).iloc[:, 0]
+
+
+def read_as_written(
+    path: str, arguments: argparse.Namespace, **options: Any
+) -> Reading:
+    """Forecasts or predictors. They take the dialect of RETURNS only if they need one."""
+    options["missing"] = [word for text in arguments.missing for word in names(text)]
+    with blaming(path):
+        try:
+            return read_values(path, checked_settings(**options))
+        except ValueError:
+            dialect = {name: getattr(arguments, name) for name in _DIALECT}
+            return read_values(path, checked_settings(**options, **dialect))
+
+
+def announce(reading: Reading) -> pd.DataFrame:
+    print(described(reading.path, reading.frame, reading.notes), file=sys.stderr)
+    return reading.frame
 
 
 def _read(

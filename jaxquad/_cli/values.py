@@ -4,13 +4,18 @@ import csv
 import inspect
 import re
 from os.path import exists
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxquad._io.source import decode
-from jaxquad._io.writer import _inert
+import numpy as np
+
+from jaxquad._core.history import confidence_level
+from jaxquad._core.warnings import warn
+from jaxquad._io.positions import Positions, from_pairs, read_positions, require_known
+from jaxquad._io.reader import blaming
 from jaxquad._quadrangles.base import Quadrangle
+from jaxquad._quadrangles.divergences import EVaR
 from jaxquad._quadrangles.families import FAMILIES
+from jaxquad._quadrangles.mixed_quantile import MixedQuantile
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,6 +39,12 @@ def number(text: str, option: str) -> float:
 
 def quadrangle(text: str, option: str = "--quadrangle") -> Quadrangle:
     """`name:a,b` gives numbers, and `name:a,b:c,d` gives two lists."""
+    q = _built(text, option)
+    _warn_of_low_levels([q], f"{option} {text}")
+    return q
+
+
+def _built(text: str, option: str) -> Quadrangle:
     name, *groups = text.split(":")
     key = re.sub(r"[-_ ]", "", name).lower()
     family = _BY_NAME.get(_ALIASES.get(key, key))
@@ -59,50 +70,64 @@ def quadrangle(text: str, option: str = "--quadrangle") -> Quadrangle:
 
 
 def at_levels(text: str, levels: str) -> list[Quadrangle]:
-    chosen = [quadrangle(f"{text.split(':')[0]}:{level}") for level in names(levels)]
+    chosen = [_built(f"{text.split(':')[0]}:{a}", "--levels") for a in names(levels)]
     if len(set(chosen)) < len(chosen) or not chosen:
         raise ValueError(f"--levels needs one or more different levels, not {levels!r}")
+    _warn_of_low_levels(chosen, f"--levels {levels}")
     return chosen
 
 
-def portfolio(
-    text: str, assets: "pd.Index", option: str = "--portfolio"
-) -> "pd.Series":
-    """A Series, from `A=0.6,B=0.4`, a file with two columns, or that of `optimize`."""
-    import pandas as pd
+def _warn_of_low_levels(chosen: list[Quadrangle], written: str) -> None:
+    """A list that reaches 0.5 is deliberate."""
+    levels = np.concatenate([np.ravel(_levels_of(q)) for q in chosen])
+    if len(levels) and 0 < levels.max() < 0.5:
+        warn(
+            f"{written} is about the worst {100 * (1 - levels[0]):g}% of losses, since a "
+            f"level is a confidence level; for the worst {100 * levels[0]:g}% write "
+            + ",".join(f"{1 - a:g}" for a in levels),
+            UserWarning,
+        )
 
-    if "=" in text:
-        pairs = [item.rsplit("=", 1) for item in names(text)]
-    elif not exists(text):
+
+def _levels_of(q: Quadrangle) -> Any:
+    if isinstance(q, MixedQuantile):
+        return q.alphas
+    own = q.alpha if isinstance(q, EVaR) else q._level()
+    return () if own is None else own
+
+
+def level(text: str, option: str) -> float:
+    """A confidence level, as 0.99 or 99%."""
+    value = number(text.removesuffix("%"), option) / (100 if text.endswith("%") else 1)
+    return confidence_level(round(value, 12), option)
+
+
+def positions(text: str, assets: "pd.Index", option: str, **reading: Any) -> Positions:
+    """From `A=0.6,B=0.4` or a file, with the options of `read_positions`."""
+    if exists(text):
+        with blaming(f"{option} {text}"):
+            found = read_positions(text, assets, **reading)
+    elif "=" not in text:
         raise ValueError(
             f"{option} needs pairs, as in A=0.6,B=0.4, or a file; there is no file {text!r}"
         )
-    elif text.lower().endswith((".xlsx", ".parquet")):
-        raise ValueError(f"{option} reads .csv and .tsv files, not {text}")
     else:
-        lines = decode(Path(text).read_bytes()).strip().splitlines() or [""]
-        separator = next((mark for mark in "\t;" if mark in lines[0]), ",")
-        pairs = [row for row in csv.reader(lines, delimiter=separator) if any(row)]
-        if pairs and pairs[0][:2] == ["asset", "position"]:
-            written = {str(_inert(asset)): asset for asset in assets}
-            pairs = [[written.get(row[0], row[0]), *row[1:2]] for row in pairs]
-        has_header = (
-            pairs
-            and pairs[0][0].strip() not in assets
-            and re.fullmatch(r"\D+", pairs[0][-1].strip())
-        )
-        pairs = pairs[1:] if has_header else pairs
-    if not pairs or any(len(pair) != 2 for pair in pairs):
-        raise ValueError(
-            f"{option} needs pairs of an asset and a weight, as in A=0.6,B=0.4"
-        )
-    return pd.Series(
-        [_weight(weight, option) for _, weight in pairs], [a.strip() for a, _ in pairs]
-    )
+        pairs = [item.rsplit("=", 1) for item in names(text)]
+        if any(len(pair) != 2 for pair in pairs):
+            raise ValueError(
+                f"{option} needs pairs of an asset and a weight, as in A=0.6,B=0.4, with "
+                "no comma inside a number"
+            )
+        with blaming(option):
+            found = from_pairs(pairs)
+    require_known(found.numbers.index, assets, option)
+    return found
 
 
-def _weight(text: str, option: str) -> float:
-    text = text.strip()
-    if not re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", text):  # which may be thousands
-        text = text.replace(",", ".")
-    return number(text.removesuffix("%"), option) / (100 if text.endswith("%") else 1)
+def portfolio(
+    text: str,
+    assets: "pd.Index",
+    option: str = "--portfolio",
+    decimal: str | None = None,
+) -> "pd.Series":
+    return positions(text, assets, option, decimal=decimal).numbers

@@ -1,4 +1,4 @@
-"""The library's messages about constraints, with flags in place of Python's arguments."""
+"""The library's messages, with flags in place of Python's arguments."""
 
 import contextlib
 import re
@@ -21,6 +21,12 @@ _FLAGS = {
     r"(?<=add )bounds": "--lower, --upper",
     r"(?<=[:,] )bounds(?=[.,]|$)": "--lower/--upper",
     r"(?<= )budget(?=[.,]|$| from )": "--budget",
+    r"missing='(zero|drop)'": r"--gaps \1",
+    r"\bmin_obs[= ]": "--min-obs ",
+    r"^(window|step|lag)(?= must)": r"--\1",
+    r"lower alpha": "lower --level",
+    r"give -var and -es": "pass --negate",
+    r"^var is over ten times .*": r"\g<0>, as with --forecast-percent",
     r"; if your own is, .*": "",
 }
 
