@@ -56,6 +56,7 @@ if TYPE_CHECKING:
         from_error,
         from_regret,
     )
+    from jaxquad._regression.formula import regress_formula
     from jaxquad._regression.regress import regress
     from jaxquad._regression.result import Fit
 else:
@@ -110,6 +111,7 @@ _HOMES = {
     "_quadrangles.superquantile": "Superquantile",
     "_quadrangles.total_variation": "TotalVariation",
     "_quadrangles.user_defined": "from_deviation from_error from_regret",
+    "_regression.formula": "regress_formula",
     "_regression.regress": "regress",
     "_regression.result": "Fit",
 }
@@ -170,6 +172,7 @@ __all__ = [
     "read_returns",
     "reflect",
     "regress",
+    "regress_formula",
     "risk_report",
     "save_model",
     "scale",

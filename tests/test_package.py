@@ -22,7 +22,7 @@ ORDER = {
     "_optimize.solvers": "portnoy_koenker minimax interior_point several_knots "
     "dinkelbach newton cutting_planes first_order",
     "_regression": "inputs sample design presolve limits job constrained responses "
-    "options result starts traced fitting trouble regress rolling",
+    "options result starts traced fitting trouble regress formula rolling",
     "_regression.constrained": "presolve repair collinear band fit job",
     "_regression.rolling": "windows following sliding",
 }

@@ -62,7 +62,7 @@ def as_tables(
 def as_table(value: SameKind, name: str, are_returns: bool = False) -> SameKind:
     """A frame in pandas, indexed by its column of dates, and wide if it was long."""
     if is_foreign(value):
-        value = _in_pandas(value)
+        value = in_pandas(value)
     if not is_labelled(value) or value.ndim == 1:
         return value
     # A set is quick for thousands of columns.
@@ -85,7 +85,7 @@ def as_table(value: SameKind, name: str, are_returns: bool = False) -> SameKind:
     return frame
 
 
-def _in_pandas(value: object) -> "pd.Series | pd.DataFrame":
+def in_pandas(value: object) -> "pd.Series | pd.DataFrame":
     import narwhals.stable.v2 as nw
     import pandas as pd
 

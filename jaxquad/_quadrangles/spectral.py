@@ -62,10 +62,10 @@ def _check(distortion: Callable[[Array], Array]) -> None:
     if arrays.is_traced(distortion):
         return
     with arrays.on_host():
-        values = distortion(jnp.asarray(grid))
-    if arrays.is_traced(values):  # It closes over a traced number.
+        found = distortion(jnp.asarray(grid))
+    if arrays.is_traced(found):  # It closes over a traced number.
         return
-    values = np.asarray(values)
+    values = np.asarray(found)
     if values.shape != grid.shape:
         raise ValueError("Spectral: the distortion must act on each entry of an array")
     slopes = np.diff(values) / np.diff(grid)

@@ -1,0 +1,200 @@
+"""Regression from a formula and a table, on formulaic."""
+
+import dataclasses
+import sys
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import formulaic
+import jax
+import numpy as np
+import pandas as pd
+from formulaic.errors import DataMismatchWarning, FormulaicError
+
+from jaxquad._core import arrays
+from jaxquad._core.frames import in_pandas
+from jaxquad._core.labels import listing, require_unique
+from jaxquad._core.types import Numbers, SameKind, Values
+from jaxquad._core.warnings import DataWarning, warn
+from jaxquad._quadrangles.base import Quadrangle
+from jaxquad._regression.regress import regress
+from jaxquad._regression.result import DIAGNOSTICS, Fit
+
+_CONSTANT = "Intercept"
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class FormulaFit(Fit):
+    """A `Fit` that remembers its categories, knots and other transforms."""
+
+    _spec: Any = None
+    _context: dict[str, Any] | None = None
+
+    def predict(self, X: Numbers, *, rearrange: bool = False) -> Values:
+        """The fitted values at the rows of a table, or NaN where a variable is missing."""
+        if self._spec is None:
+            raise ValueError(
+                "a formula does not pass through jit or tree maps; predict outside them"
+            )
+        table, used = _table(X), self._spec.variables_by_source.get("data", set())
+        if absent := {name.root for name in used} - set(table):
+            raise ValueError(f"the formula needs the column {listing(sorted(absent))}")
+        rows = _complete(table, {name.root for name in used})
+        if not len(rows):
+            x = pd.DataFrame(columns=self._spec.column_names, dtype=float)
+        else:
+            with _plain_errors():
+                x = self._spec.get_model_matrix(rows, context=self._context)
+        return super().predict(_on_all_rows(x, table), rearrange=rearrange)
+
+
+jax.tree_util.register_dataclass(
+    FormulaFit,
+    ["coef", "intercept", *DIAGNOSTICS, "identifier", "_method"],
+    ["_layout"],
+    ["_source", "_spec", "_context"],
+)
+
+
+def regress_formula(
+    q: Quadrangle | Sequence[Quadrangle],
+    formula: str,
+    data: SameKind,
+    *,
+    weights: "Numbers | str | None" = None,
+    missing: str = "drop",
+    **options: Any,
+) -> Fit:
+    """`regress` from a formula such as `"y ~ x * C(group) + bs(age, df=4)"`.
+
+    The formula is formulaic's, and can use the caller's functions. It runs as code, so
+    take none from a stranger. `predict` takes a table of new rows, and refuses a category
+    that the fit has not seen. The other options are those of `regress`.
+
+    Args:
+        formula: `"0 +"` on the right leaves out the intercept. Several responses on the
+            left are joined by `+`, and share their rows.
+        data: a table of pandas, polars or pyarrow, or a mapping of columns.
+        weights: a column's name, or as in `regress`.
+        missing: `"drop"` the rows in which a variable is missing, or `"raise"`.
+
+    Example:
+        >>> data = {"y": [1, 2, 3, 12, 13, 40], "x": [0, 1, 2] * 2, "g": list("aaabbb")}
+        >>> fit = jq.regress_formula(jq.Median(), "y ~ x + g", data)
+        >>> fit.coef.round(6).to_dict(), fit.predict({"x": [5], "g": ["b"]}).round(6).tolist()
+        ({'x': 1.0, 'g[T.b]': 11.0}, [17.0])
+    """
+    if missing not in ("drop", "raise"):
+        raise ValueError(f"missing must be 'drop' or 'raise', not {missing!r}")
+    table, caller = _table(data), sys._getframe(1)
+    context = {**caller.f_globals, **caller.f_locals}
+    if isinstance(weights, str):
+        if weights not in table:
+            raise ValueError(
+                f"weights is {weights!r}, but data has {listing(table, 20)}"
+            )
+        weights = table[weights]
+
+    with _plain_errors():
+        # Which columns it uses shows only once `.` and the transforms are resolved.
+        filled = table.reset_index(drop=True).ffill().bfill()
+        y, x = _sides(formula, filled, context, na_action="ignore")
+        sources = [side.model_spec.variables_by_source for side in (y, x)]
+        used, named = (
+            {n.root for s in sources for n in s.get(k, ())} for k in ("data", "context")
+        )
+        rows = _complete(table, used)
+        if not len(rows) or (missing == "raise" and len(rows) < len(table)):
+            lacking = table[sorted(used)].isna().sum()
+            counts = listing(f"{name} ({n:,} rows)" for name, n in lacking.items() if n)
+            raise ValueError(
+                f"data has missing values in {counts}" if counts else "data has no rows"
+            )
+        y, x = _sides(formula, rows, context)
+    if len(x) < len(rows):
+        lost = f"the formula's transforms give NaN on {len(rows) - len(x):,} of {len(rows):,} rows"
+        if missing == "raise" or not len(x):
+            raise ValueError(lost)
+        warn(f"{lost}, which are left out", DataWarning)
+    if any(
+        kind.value == "categorical" for kind, _ in y.model_spec.encoder_state.values()
+    ):
+        raise ValueError(
+            f"the response must be numbers, but {y.model_spec.formula} is categorical"
+        )
+
+    has_constant = any(str(term) == "1" for term in x.model_spec.formula)
+    mode = options.setdefault("intercept", "statistic" if has_constant else None)
+    if (mode is not None) != has_constant:
+        raise ValueError(
+            f"intercept={mode!r} contradicts the formula, in which '0 +' leaves it out"
+        )
+    responses: SameKind = _on_all_rows(y, table)
+    responses = responses.iloc[:, 0] if responses.shape[1] == 1 else responses
+    fit = regress(q, _on_all_rows(x, table), responses, weights=weights, **options)
+    # formulaic knows NumPy already, and a module cannot be pickled.
+    kept = {n: context[n] for n in named if n != "np" or context[n] is not np}
+    return FormulaFit(**vars(fit), _spec=x.model_spec, _context=kept)
+
+
+def _sides(
+    formula: str, rows: pd.DataFrame, context: Mapping, **options: str
+) -> tuple[Any, Any]:
+    both = formulaic.model_matrix(formula, rows, context=context, **options)
+    if not all(
+        isinstance(getattr(both, side, None), formulaic.ModelMatrix)
+        for side in ("lhs", "rhs")
+    ):
+        raise ValueError(f"write the formula as 'response ~ terms', not {formula!r}")
+    return both.lhs, both.rhs
+
+
+def _table(data: SameKind) -> pd.DataFrame:
+    table = in_pandas(data) if arrays.is_foreign(data) else data
+    if not isinstance(table, pd.DataFrame | Mapping):
+        raise ValueError(
+            f"a formula needs a table with named columns, not {type(data).__name__}"
+        )
+    if isinstance(table, Mapping):
+        table = pd.DataFrame(
+            {n: [a] if np.ndim(a) == 0 else a for n, a in table.items()}
+        )
+    require_unique(table.columns, "the header of data")
+    return table
+
+
+def _complete(table: pd.DataFrame, used: set[str]) -> pd.DataFrame:
+    """Numbered by position. A NaN would spoil a transform's mean, and pass for a category."""
+    rows = table.reset_index(drop=True).dropna(subset=sorted(used))
+    for name in rows.columns[rows.dtypes == "category"]:
+        rows[name] = rows[name].cat.remove_unused_categories()
+    return rows
+
+
+def _on_all_rows(matrix: SameKind, table: pd.DataFrame) -> pd.DataFrame:
+    values = pd.DataFrame(
+        arrays.as_numbers(pd.DataFrame(matrix), "data"), matrix.index, matrix.columns
+    )
+    values = values.drop(columns=_CONSTANT, errors="ignore")
+    return values.reindex(range(len(table))).set_axis(table.index)
+
+
+@contextmanager
+def _plain_errors() -> Iterator[None]:
+    """formulaic only warns of an unseen category, and codes it as the reference."""
+    try:
+        with (
+            warnings.catch_warnings(action="error", category=DataMismatchWarning),
+            np.errstate(all="ignore"),
+        ):
+            yield
+    except DataMismatchWarning as warning:
+        unseen = str(warning).partition("{")[2].rpartition("}")[0]
+        raise ValueError(
+            f"the fit has not seen the category {unseen}; leave those rows out, or fit "
+            "again with them"
+        ) from None
+    except FormulaicError as error:
+        raise ValueError(f"the formula cannot be applied: {error}") from None

@@ -1,0 +1,128 @@
+"""Formulas, against statsmodels' reading of the same."""
+
+import pickle
+
+import jax
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import statsmodels.formula.api as smf
+from pytest import approx
+
+import jaxquad as jq
+
+RNG, N = np.random.default_rng(0), 150
+DATA = pd.DataFrame(
+    {
+        "x": RNG.normal(size=N),
+        "age": RNG.uniform(20, 60, N),
+        "g": RNG.choice(list("abc"), N),
+    },
+    RNG.integers(50, size=N),
+).assign(k=RNG.integers(3, size=N), w=RNG.uniform(1, 2, N), unused=np.nan)
+DATA["y"] = DATA["x"] * (DATA["g"] == "b") + np.log(DATA["age"]) + RNG.standard_t(4, N)
+NEW = DATA[DATA["age"].between(30, 50) & (DATA["g"] != "a")][::-1].drop(columns="y")
+
+
+def doubled(values):
+    return 2 * values
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "x * g",
+        "0 + g + x",
+        "C(k) + np.log(age) + I(x ** 2)",
+        "bs(age, df=5) + center(x):g",
+        "doubled(x) + C(g, Treatment('b'))",
+        "1",
+    ],
+)
+def test_least_squares_predicts_as_statsmodels(terms):
+    fit = jq.regress_formula(jq.Mean(), f"y ~ {terms}", DATA, weights="w")
+    expected = smf.wls(
+        f"y ~ {terms}", DATA.reset_index(), weights=DATA["w"].to_numpy()
+    ).fit()
+    predicted = pickle.loads(pickle.dumps(fit)).predict(NEW)
+    assert predicted.index.equals(NEW.index)
+    assert predicted.to_numpy() == approx(
+        np.asarray(expected.predict(NEW.reset_index()))
+    )
+
+
+@pytest.mark.parametrize(
+    "q", [jq.Quantile(0.8), jq.EVaR(0.8), [jq.Median(), jq.Quantile(0.8)]]
+)
+def test_it_is_regress_on_the_dummies(q):
+    fit = jq.regress_formula(
+        q, "y ~ x + g", pl.from_pandas(DATA), bounds=(None, {"x": 0.1})
+    )
+    x = pd.get_dummies(DATA[["x", "g"]], drop_first=True, dtype=float).to_numpy()
+    plain = jq.regress(q, x, DATA["y"].to_numpy(), bounds=(None, [0.1, np.inf, np.inf]))
+    assert isinstance(fit, jq.Fit) and np.asarray(fit.coef) == approx(plain.coef)
+    assert len(jax.tree.leaves(fit)) == len(jax.tree.leaves(plain))
+
+
+def test_missing_rows_are_dropped_and_predict_nan():
+    holes = DATA.assign(g=pd.Categorical(DATA["g"], [*"zabc"]))
+    holes.iloc[0, 0], holes.iloc[1, 2], holes.iloc[2, -1] = np.nan, None, np.nan
+    fit, clean = (
+        jq.regress_formula(jq.Mean(), "y ~ bs(x, df=4) + center(x):g + g", a)
+        for a in (holes, DATA[3:])
+    )
+    assert fit.n_obs == N - 3 and fit.coef.to_dict() == approx(clean.coef.to_dict())
+    assert fit.predict(holes).isna().tolist()[:4] == [True, True, False, False]
+    assert fit.predict(holes[:1]).isna().all()
+    with pytest.raises(ValueError, match=r"g \(1 rows\), x \(1 rows\), y"):
+        jq.regress_formula(jq.Mean(), "y ~ x + g", holes, missing="raise")
+    with pytest.warns(jq.DataWarning, match="transforms give NaN"):
+        assert jq.regress_formula(jq.Mean(), "y ~ np.log(x + 2)", DATA).n_obs < N
+
+
+def test_several_responses_and_all_other_columns():
+    fit = jq.regress_formula(jq.Mean(), "y + w ~ .", DATA[["y", "w", "x", "g"]])
+    assert fit.coef.shape == (2, 3)
+    assert list(fit.predict({"x": 0.0, "g": "c"})) == ["y", "w"]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"g": "new"}, "category 'new'"),
+        ({"k": 7}, "category .*7"),
+        ({"age": 99.0}, "bounds"),
+    ],
+)
+def test_rows_beyond_the_fit_are_refused(change, message):
+    fit = jq.regress_formula(jq.Mean(), "y ~ g + C(k) + bs(age, df=4)", DATA)
+    with pytest.raises(ValueError, match=message):
+        fit.predict(NEW.assign(**change))
+    with pytest.raises(ValueError, match="needs the column g"):
+        fit.predict(NEW.drop(columns="g"))
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("x + g", {}, "response ~ terms"),
+        ("y ~ x | g", {}, "response ~ terms"),
+        ("y ~ height", {}, "height"),
+        ("y ~ (x", {}, "cannot be applied"),
+        ("g ~ x", {}, "categorical"),
+        ("y ~ unused", {}, "missing values in unused"),
+        ("y ~ x", {"intercept": None}, "contradicts"),
+        ("y ~ x", {"weights": "size"}, "size"),
+    ],
+)
+def test_bad_formulas(formula, options, message):
+    with pytest.raises(ValueError, match=message):
+        jq.regress_formula(jq.Mean(), formula, DATA, **options)
+
+
+def test_a_formula_is_not_saved_without_its_transforms(tmp_path):
+    with pytest.raises(ValueError, match="pickle"):
+        jq.save_model(
+            jq.regress_formula(jq.Mean(), "y ~ g", DATA), tmp_path / "fit.npz"
+        )
