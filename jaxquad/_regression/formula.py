@@ -158,9 +158,8 @@ def _table(data: SameKind) -> pd.DataFrame:
             f"a formula needs a table with named columns, not {type(data).__name__}"
         )
     if isinstance(table, Mapping):
-        table = pd.DataFrame(
-            {n: [a] if np.ndim(a) == 0 else a for n, a in table.items()}
-        )
+        is_one_row = not any(map(np.ndim, table.values()))
+        table = pd.DataFrame([table] if is_one_row else dict(table))
     require_unique(table.columns, "the header of data")
     return table
 

@@ -69,7 +69,7 @@ def test_missing_rows_are_dropped_and_predict_nan():
     holes = DATA.assign(g=pd.Categorical(DATA["g"], [*"zabc"]))
     holes.iloc[0, 0], holes.iloc[1, 2], holes.iloc[2, -1] = np.nan, None, np.nan
     fit, clean = (
-        jq.regress_formula(jq.Mean(), "y ~ bs(x, df=4) + center(x):g + g", a)
+        jq.regress_formula(jq.Mean(), "y ~ bs(x, df=4) + center(x):age + g", a)
         for a in (holes, DATA[3:])
     )
     assert fit.n_obs == N - 3 and fit.coef.to_dict() == approx(clean.coef.to_dict())
