@@ -2,6 +2,8 @@
 
 Each function takes arrays and returns JAX arrays of at least float32. Wrong shapes are
 refused with a `ValueError`; a NaN, an infinity or a negative weight gives NaN.
+`axis` keeps several outputs apart, and `jax.vmap(jq.Quantile)(alphas)` is an array of
+levels, which take the last axis.
 
 Example:
     >>> from jaxquad import training

@@ -1,6 +1,6 @@
-"""From padded, sharded, half-precision arrays to one flat sample."""
+"""From padded, sharded, half-precision arrays to a flat sample for each output."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -8,27 +8,117 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+from numpy.lib.array_utils import normalize_axis_tuple
 
 from jaxquad._core import arrays
 
+Axis: TypeAlias = int | Sequence[int] | None
 AxisName = Hashable | None
 # Numbers without labels.
 Plain: TypeAlias = ArrayLike | list | tuple
 
 
 class Batch(NamedTuple):
-    """The examples of all devices. Those that are removed are zero, of weight zero."""
+    """All devices' examples, on the last axis. Removed ones are zero, of weight zero."""
 
     values: Array
     weights: Array
 
-    @property
-    def is_empty(self) -> Array:
-        return jnp.all(self.weights == 0)
-
     def or_zeros(self) -> "Batch":
         """Zeros in place of an empty batch: their risk and their error are zero."""
-        return Batch(self.values, jnp.where(self.is_empty, 1, self.weights))
+        is_empty = jnp.all(self.weights == 0, axis=-1, keepdims=True)
+        return Batch(self.values, jnp.where(is_empty, 1, self.weights))
+
+
+class Layout(NamedTuple):
+    """Which axes of an array hold examples, and which hold outputs and levels."""
+
+    shape: tuple[int, ...]
+    examples: tuple[int, ...]
+    axis_name: AxisName
+
+    @property
+    def kept(self) -> tuple[int, ...]:
+        return tuple(i for i in range(len(self.shape)) if i not in self.examples)
+
+    @property
+    def outputs(self) -> tuple[int, ...]:
+        return tuple(self.shape[i] for i in self.kept)
+
+    def pooled(self, array: Array) -> Array:
+        """`array` on all devices, as a vector for each output."""
+        array = _replicated(array)
+        array = jnp.expand_dims(array, tuple(range(array.ndim, len(self.shape))))
+        array = jnp.broadcast_to(array, self.shape).transpose(self.kept + self.examples)
+        if self.axis_name is not None:
+            # Unlike all_gather, a psum gives the result and the gradients the
+            # conventions of pmean, under shard_map, pmap and vmap alike.
+            array = array.reshape(*self.outputs, 1, -1)
+            devices = lax.broadcasted_iota(
+                int, (*self.outputs, lax.axis_size(self.axis_name), 1), len(self.kept)
+            )
+            is_mine = devices == lax.axis_index(self.axis_name)
+            array = lax.psum(jnp.where(is_mine, array, 0), self.axis_name)
+        return array.reshape(*self.outputs, -1)
+
+    def own_part(self, pooled: Array) -> Array:
+        """The inverse of `pooled`."""
+        index = 0 if self.axis_name is None else lax.axis_index(self.axis_name)
+        sizes = [self.shape[i] for i in self.examples]
+        parts = jnp.moveaxis(
+            pooled.reshape(*self.outputs, -1, *sizes), len(self.kept), 0
+        )
+        return parts[index].transpose(np.argsort(self.kept + self.examples).tolist())
+
+    def per_example(self, value: Plain, name: str) -> Array:
+        """`value`, repeated along the trailing axes and then pooled."""
+        array = as_array(value, name)
+        if array.ndim == 0 or array.shape != self.shape[: array.ndim]:
+            raise ValueError(
+                f"{name} has shape {array.shape}, but needs the batch's shape "
+                f"{self.shape} or its leading axes"
+            )
+        if array.ndim <= self.examples[0]:
+            raise ValueError(
+                f"{name} has shape {array.shape}, which stops before the examples on "
+                f"axis {self.examples[0]}; broadcast it to {self.shape}"
+            )
+        return self.pooled(array)
+
+
+def layout_of(
+    shape: tuple[int, ...], levels: tuple[int, ...], axis: Axis, axis_name: AxisName
+) -> Layout:
+    """The layout of `shape`, whose last axis belongs to any `levels`."""
+    rank = len(shape) - len(levels)
+    if axis is None:
+        return Layout(shape, tuple(range(rank)), axis_name)
+    examples = tuple(sorted(normalize_axis_tuple(axis, len(shape), "axis")))
+    if not examples or examples[-1] >= rank:
+        raise ValueError(
+            f"axis={axis} must name the examples' axes in the shape {shape}"
+            + (", whose last axis holds the levels" if levels else "")
+        )
+    return Layout(shape, examples, axis_name)
+
+
+def laid_out(
+    losses: Plain, levels: tuple[int, ...], axis: Axis, axis_name: AxisName
+) -> tuple[Array, Layout]:
+    array = as_floats(losses, "losses")
+    if levels and (array.ndim < 2 or array.shape[-1] not in (1, *levels)):
+        raise ValueError(
+            f"losses has shape {array.shape}, but {levels[0]} quadrangles need the "
+            f"examples and then a last axis of {levels[0]}; to give them all the same "
+            "losses, pass losses[..., None]"
+        )
+    shape = array.shape[: array.ndim - len(levels)] + levels
+    return array, layout_of(shape, levels, axis, axis_name)
+
+
+def reduced(values: Array, axis: Axis) -> Array:
+    """Without an axis, the mean over any levels."""
+    return jnp.mean(values) if axis is None and values.ndim else values
 
 
 def as_array(value: Plain, name: str) -> Array:
@@ -51,17 +141,15 @@ def as_floats(value: Plain, name: str) -> Array:
 
 
 def batch_of(
-    values: Array, weights: Plain | None, where: Plain | None, axis_name: AxisName
+    values: Array, layout: Layout, weights: Plain | None, where: Plain | None
 ) -> Batch:
-    def flat(value: Plain, name: str) -> Array:
-        return per_example(value, name, values.shape, axis_name)
-
-    x = pooled(values, axis_name)
-    if isinstance(weights, np.ndarray) and axis_name is None and weights.size:
+    x = layout.pooled(values)
+    if isinstance(weights, np.ndarray) and layout.axis_name is None and weights.size:
         # Float64 weights of any size must survive the cast to float32.
-        weights = np.ldexp(
-            weights.astype(float), -np.frexp(np.nanmax(weights, initial=0))[1]
-        )
+        axes = tuple(i for i in layout.examples if i < weights.ndim)
+        largest = np.nanmax(weights, axes, initial=0, keepdims=True)
+        weights = np.ldexp(weights.astype(float), -np.frexp(largest)[1])
+    flat = layout.per_example
     weights = jnp.ones_like(x) if weights is None else flat(weights, "weights")
     if where is not None:
         weights = jnp.where(flat(where, "where").astype(bool), weights, 0)
@@ -70,39 +158,6 @@ def batch_of(
 
 def without_removed(values: Array, weights: Array) -> Batch:
     return Batch(jnp.where(weights == 0, 0, values), weights)
-
-
-def per_example(
-    value: Plain, name: str, shape: tuple[int, ...], axis_name: AxisName
-) -> Array:
-    """`value`, repeated along the trailing axes of `shape` and then pooled."""
-    array = as_array(value, name)
-    if array.ndim == 0 or array.shape != shape[: array.ndim]:
-        raise ValueError(
-            f"{name} has shape {array.shape}, but needs the batch's shape {shape} "
-            "or its leading axes"
-        )
-    trailing = tuple(range(array.ndim, len(shape)))
-    array = jnp.expand_dims(_replicated(array), trailing)
-    return pooled(jnp.broadcast_to(array, shape), axis_name)
-
-
-def pooled(array: Array, axis_name: AxisName) -> Array:
-    """The entries on all devices, as one vector."""
-    array = _replicated(array).ravel()
-    if axis_name is None:
-        return array
-    # Unlike all_gather, a psum gives the result and the gradients the conventions of
-    # pmean, under shard_map, pmap and vmap alike.
-    is_mine = jnp.arange(lax.axis_size(axis_name)) == lax.axis_index(axis_name)
-    slots = jnp.where(is_mine[:, None], array[None, :], 0)
-    return lax.psum(slots, axis_name).ravel()
-
-
-def own_part(vector: Array, shape: tuple[int, ...], axis_name: AxisName) -> Array:
-    """The inverse of `pooled`."""
-    index = 0 if axis_name is None else lax.axis_index(axis_name)
-    return vector.reshape(-1, *shape)[index]
 
 
 def _replicated(array: Array) -> Array:

@@ -1,30 +1,32 @@
 """Losses that depend on the batch alone."""
 
-from collections.abc import Sequence
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxquad._execute import programs
-from jaxquad._quadrangles.base import Quadrangle, normalised, require_quadrangle
+from jaxquad._quadrangles.base import Quadrangle, normalised
 from jaxquad.training._batch import (
+    Axis,
     AxisName,
     Batch,
     Plain,
     as_array,
     as_floats,
     batch_of,
-    own_part,
-    per_example,
+    laid_out,
+    layout_of,
+    reduced,
     without_removed,
 )
+from jaxquad.training._levels import Levels, level_shape, map_outputs
 
 
 def risk(
-    q: Quadrangle,
+    q: Levels,
     losses: Plain,
     *,
+    axis: Axis = None,
     weights: Plain | None = None,
     where: Plain | None = None,
     axis_name: AxisName = None,
@@ -36,8 +38,13 @@ def risk(
     batch is below that of the data: see `unbiased_risk`.
 
     Args:
-        q: the quadrangle.
-        losses: of any shape. Every entry is an example.
+        q: a quadrangle, or several levels: a list of quadrangles, or a stack such as
+            `jax.vmap(jq.Quantile)(alphas)`.
+        losses: of any shape. With several levels, the last axis has a column for each,
+            or one column for all.
+        axis: the axis or axes of the examples. The others are kept, so that each output
+            and level gets its own risk. By default the result is one number: all
+            entries are pooled, and the levels' risks are averaged.
         weights: non-negative, of any sum, shaped like `losses` or its leading axes.
         where: false for padding, whose losses may be NaN. Shaped like `weights`.
         axis_name: the axis of `shard_map`, `pmap` or `vmap` that splits the batch.
@@ -48,41 +55,55 @@ def risk(
         >>> losses = jnp.array([5, 2, 2, 2, jnp.nan], jnp.bfloat16)
         >>> training.risk(jq.Quantile(0.5), losses, where=jnp.arange(5) < 4)
         Array(3.5, dtype=float32)
+        >>> levels = jax.vmap(jq.Quantile)(jnp.array([0.5, 0.75]))
+        >>> print(training.risk(levels, losses[:4, None], axis=0))
+        [3.5 5. ]
     """
-    batch = batch_of(as_floats(losses, "losses"), weights, where, axis_name)
-    return require_quadrangle(q).risk(*batch.or_zeros())
+    losses, layout = laid_out(losses, level_shape(q), axis, axis_name)
+    batch = batch_of(losses, layout, weights, where)
+    return reduced(map_outputs(_risk, q, len(layout.kept), batch), axis)
+
+
+def _risk(q: Quadrangle, batch: Batch) -> Array:
+    return q.risk(*batch.or_zeros())
 
 
 def example_weights(
-    q: Quadrangle,
+    q: Levels,
     losses: Plain,
     *,
+    axis: Axis = None,
     weights: Plain | None = None,
     where: Plain | None = None,
     axis_name: AxisName = None,
 ) -> Array:
     """Each example's share of the gradient of `risk`, which has the same arguments.
 
-    The shares have the shape of `losses` and sum to 1 over the whole batch, unless it
-    is fully masked. Tied examples share alike, and padding gets zero.
+    The shares have the shape of `losses`, with a column for each of several levels.
+    For each output and level they sum to 1 over the whole batch, unless it is fully
+    masked. Tied examples share alike, and padding gets zero.
 
     Example:
         >>> from jaxquad import training
         >>> print(training.example_weights(jq.Quantile(0.5), jnp.array([5, 1, 2, 2])))
         [0.5  0.   0.25 0.25]
     """
-    losses = as_floats(losses, "losses")
-    batch = batch_of(losses, weights, where, axis_name)
-    density = require_quadrangle(q).identifier(*batch.or_zeros())
-    return own_part(density * normalised(batch.weights), losses.shape, axis_name)
+    losses, layout = laid_out(losses, level_shape(q), axis, axis_name)
+    batch = batch_of(losses, layout, weights, where)
+    return layout.own_part(map_outputs(_shares, q, len(layout.kept), batch))
+
+
+def _shares(q: Quadrangle, batch: Batch) -> Array:
+    return q.identifier(*batch.or_zeros()) * normalised(batch.weights)
 
 
 def group_risk(
-    q: Quadrangle,
+    q: Levels,
     losses: Plain,
     groups: Plain,
     num_groups: int,
     *,
+    axis: Axis = None,
     group_weights: Plain | None = None,
     weights: Plain | None = None,
     where: Plain | None = None,
@@ -91,8 +112,7 @@ def group_risk(
     """The risk of the groups' mean losses. Groups absent from the batch are skipped.
 
     Args:
-        q: the quadrangle.
-        losses: as in `risk`, as are `where` and `axis_name`.
+        q: as in `risk`, as are `losses`, `axis`, `where` and `axis_name`.
         groups: integers from 0 to `num_groups` - 1, shaped like `losses` or its leading
             axes. Any other value gives NaN, unless it is masked.
         num_groups: a Python integer.
@@ -106,7 +126,8 @@ def group_risk(
         >>> print(training.group_risk(jq.Quantile(0.5), losses, groups, 3))
         3.0
     """
-    losses, groups = as_floats(losses, "losses"), as_array(groups, "groups")
+    losses, layout = laid_out(losses, level_shape(q), axis, axis_name)
+    groups = as_array(groups, "groups")
     if not jnp.issubdtype(groups.dtype, jnp.integer):
         raise ValueError(f"groups must be integers, not {groups.dtype}")
     if isinstance(num_groups, jax.core.Tracer) or num_groups < 1:
@@ -119,10 +140,13 @@ def group_risk(
             f"group_weights has shape {group_weights.shape}, "
             f"but there are {num_groups} groups"
         )
-    batch = batch_of(losses, weights, where, axis_name)
-    groups = per_example(groups.astype(int), "groups", losses.shape, axis_name)
-    means = _group_means(batch, groups, group_weights)
-    return require_quadrangle(q).risk(*means.or_zeros())
+    batch = batch_of(losses, layout, weights, where)
+    groups = layout.per_example(groups.astype(int), "groups")
+
+    def risk_of(q: Quadrangle, batch: Batch, groups: Array) -> Array:
+        return _risk(q, _group_means(batch, groups, group_weights))
+
+    return reduced(map_outputs(risk_of, q, len(layout.kept), batch, groups), axis)
 
 
 @programs.jit
@@ -146,10 +170,11 @@ def _group_means(batch: Batch, groups: Array, group_weights: Array) -> Batch:
 
 
 def error(
-    q: Quadrangle | Sequence[Quadrangle],
+    q: Levels,
     predictions: Plain,
     targets: Plain,
     *,
+    axis: Axis = None,
     weights: Plain | None = None,
     where: Plain | None = None,
     axis_name: AxisName = None,
@@ -162,30 +187,35 @@ def error(
     make the statistic of the pooled residuals zero. A fully masked batch gives zero.
 
     Args:
-        q: a quadrangle, or a list of them, whose errors are averaged.
-        predictions: shaped like `targets`. For a list, with one more axis at the end
-            that holds a prediction for each quadrangle.
-        targets: of any shape. `weights`, `where` and `axis_name` are as in `risk`.
+        q: as in `risk`, as are `weights`, `where` and `axis_name`.
+        predictions: shaped like `targets`. With several levels, with one more axis at
+            the end that holds a prediction for each.
+        targets: of any shape.
+        axis: the axis or axes of `predictions` that hold the examples, as in `risk`.
 
     Example:
         >>> from jaxquad import training
         >>> levels = [jq.Quantile(0.5), jq.Quantile(0.75)]
         >>> print(training.error(levels, jnp.zeros((2, 2)), jnp.array([-1.0, 1.0])))
         1.5
+        >>> head = jax.vmap(jq.Quantile)(jnp.array([0.5, 0.75]))
+        >>> print(training.error(head, jnp.zeros((2, 2)), jnp.array([-1, 1]), axis=0))
+        [1. 2.]
     """
     predictions = as_floats(predictions, "predictions")
     targets = as_floats(targets, "targets")
-    quadrangles = list(q) if isinstance(q, Sequence) else [q]
-    levels = (len(q),) if isinstance(q, Sequence) else ()
+    levels = level_shape(q)
     if predictions.shape != targets.shape + levels:
         raise ValueError(
             f"predictions has shape {predictions.shape}, but needs "
             f"{targets.shape + levels} for targets of shape {targets.shape}"
-            + (f" and {len(quadrangles)} quadrangles" if levels else "")
+            + (f" and {levels[0]} quadrangles" if levels else "")
         )
-    predictions = predictions if levels else predictions[..., None]
-    errors = []
-    for index, level in enumerate(quadrangles):
-        batch = batch_of(targets - predictions[..., index], weights, where, axis_name)
-        errors.append(require_quadrangle(level).error(*batch.or_zeros()))
-    return jnp.mean(jnp.stack(errors))
+    layout = layout_of(predictions.shape, levels, axis, axis_name)
+    residuals = (targets[..., None] if levels else targets) - predictions
+    batch = batch_of(residuals, layout, weights, where)
+    return reduced(map_outputs(_error, q, len(layout.kept), batch), axis)
+
+
+def _error(q: Quadrangle, batch: Batch) -> Array:
+    return q.error(*batch.or_zeros())

@@ -15,15 +15,19 @@ from jaxquad._execute import programs
 from jaxquad._numerics.roots import bracket
 from jaxquad._numerics.samples import centre, mean, on_support, spread, with_value
 from jaxquad._numerics.selection import lower_quantile
-from jaxquad._quadrangles.base import (
-    Quadrangle,
-    in_range,
-    normalised,
-    require_quadrangle,
-)
+from jaxquad._quadrangles.base import Quadrangle, in_range, normalised
 from jaxquad._quadrangles.parameters import Interval, Parameter, scalar
 from jaxquad._quadrangles.structure import Perspective, PiecewiseLinear, Pinball
-from jaxquad.training._batch import AxisName, Batch, Plain, as_floats, batch_of
+from jaxquad.training._batch import (
+    Axis,
+    AxisName,
+    Batch,
+    Plain,
+    batch_of,
+    laid_out,
+    reduced,
+)
+from jaxquad.training._levels import Levels, level_shape, map_outputs, representatives
 
 State = dict[str, Array]
 
@@ -34,17 +38,24 @@ _LEAST_START = 0.05
 
 
 def init_state(
-    q: Quadrangle, losses: Plain | None = None, *, where: Plain | None = None
+    q: Levels,
+    losses: Plain | None = None,
+    *,
+    axis: Axis = None,
+    where: Plain | None = None,
 ) -> State:
     """The trainable state of `unbiased_risk`: a dictionary of small arrays.
 
     `"threshold"` holds the C of C + regret(X - C), one for each quantile involved.
     Families that scale by a temperature t, such as `EVaR`, add `"log_temperature"`.
+    Both have leading axes for any outputs and levels.
 
     Args:
-        q: a quadrangle whose regret is an expectation. Others are refused.
+        q: a quadrangle whose regret is an expectation, or several levels of one family.
+            Others are refused.
         losses: a sample of losses at the start of training, to which the state is
             fitted. Without it the state is zero, which suits losses of order 1.
+        axis: as in `unbiased_risk`. It needs `losses`, which show the outputs' shape.
         where: false for padding.
 
     Example:
@@ -52,17 +63,24 @@ def init_state(
         >>> training.init_state(jq.Quantile(0.75), jnp.arange(1.0, 11))
         {'threshold': Array([8.], dtype=float32)}
     """
-    shapes = _state_shapes(q)
+    shapes = _state_shapes(q, level_shape(q))
     if losses is None:
+        if axis is not None:
+            raise ValueError(
+                "axis needs a sample of losses, to show the outputs' shape"
+            )
         return {name: jnp.zeros(shape) for name, shape in shapes.items()}
-    return _fitted_state(q, batch_of(as_floats(losses, "losses"), None, where, None))
+    losses, layout = laid_out(losses, level_shape(q), axis, None)
+    batch = batch_of(losses, layout, None, where)
+    return map_outputs(_fitted_state, q, len(layout.kept), batch)
 
 
 def unbiased_risk(
-    q: Quadrangle,
+    q: Levels,
     state: State,
     losses: Plain,
     *,
+    axis: Axis = None,
     where: Plain | None = None,
     axis_name: AxisName = None,
     max_weight: Parameter = 1e4,
@@ -74,9 +92,9 @@ def unbiased_risk(
     no weights, since normalising them in each batch would bring a bias back.
 
     Args:
-        q: the quadrangle given to `init_state`.
+        q: the quadrangle or levels given to `init_state`.
         state: from `init_state`. Keep weight decay away from it.
-        losses: as in `risk`, as are `where` and `axis_name`.
+        losses: as in `risk`, as are `axis`, `where` and `axis_name`.
         max_weight: exponentials, powers and poles are continued by a line where
             their slope passes this, so that a bad start cannot overflow. The optimum is
             unchanged unless an example weighs more than about `max_weight` times the
@@ -90,21 +108,34 @@ def unbiased_risk(
         >>> print(f"{sum(halves) / 2:.4f} {q.risk(losses):.4f}")
         9.2000 9.2000
     """
-    shapes = _state_shapes(q)
+    losses, layout = laid_out(losses, level_shape(q), axis, axis_name)
+    shapes = _state_shapes(q, layout.outputs)
     if not isinstance(state, dict) or shapes != {
         name: jnp.shape(value) for name, value in state.items()
     }:
         raise ValueError(
-            f"state must come from init_state({q}), which has the shapes {shapes}"
+            f"state must come from init_state({q}) with the same axis, "
+            f"which has the shapes {shapes}"
         )
     max_weight = scalar(max_weight, "max_weight")
     Interval("max_weight", max_weight, 1).check("unbiased_risk")
-    batch = batch_of(as_floats(losses, "losses"), None, where, axis_name)
-    return _estimate(q, state, batch, max_weight)
+    batch = batch_of(losses, layout, None, where)
+
+    def estimate(q: Quadrangle, state: State, batch: Batch) -> Array:
+        return _estimate(q, state, batch, max_weight)
+
+    return reduced(map_outputs(estimate, q, len(layout.kept), state, batch), axis)
 
 
-def _state_shapes(q: Quadrangle) -> dict[str, tuple[int, ...]]:
-    structure = require_quadrangle(q)._structure()
+def _state_shapes(q: Levels, outputs: tuple[int, ...]) -> dict[str, tuple[int, ...]]:
+    first, *others = map(_single_state_shapes, representatives(q))
+    if any(other != first for other in others):
+        raise ValueError(f"{q} need states of different shapes; give each its own call")
+    return {name: outputs + shape for name, shape in first.items()}
+
+
+def _single_state_shapes(q: Quadrangle) -> dict[str, tuple[int, ...]]:
+    structure = q._structure()
     if isinstance(structure, Perspective):
         if structure.temperature is None:
             return {"threshold": (1,), "log_temperature": ()}

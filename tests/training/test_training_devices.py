@@ -23,6 +23,7 @@ DATA = X, np.arange(16) % 3, np.arange(16) > 4
 def losses(slope, x, groups, where, axis_name=None):
     batch = {"where": where, "axis_name": axis_name}
     x = jnp.sin(slope) * x
+    levels = jax.vmap(jq.Quantile)(jnp.array([0.5, 0.8]))
     state = {"threshold": jnp.array([5.0]), "log_temperature": jnp.array(1.0)}
     return jnp.stack(
         [
@@ -31,13 +32,14 @@ def losses(slope, x, groups, where, axis_name=None):
             training.group_risk(CVAR, x, groups, 4, **batch),
             training.unbiased_risk(EVAR, state, x, **batch),
             training.error(jq.Mean(), x, 0 * x, **batch),
+            training.risk(levels, jnp.stack([x, -x], 1), axis=0, **batch)[1],
         ]
     )
 
 
 def results(slope, *data, axis_name=None):
     values, pull_back = jax.vjp(lambda s: losses(s, *data, axis_name), slope)
-    (gradient,) = pull_back(jnp.arange(1.0, 6))
+    (gradient,) = pull_back(jnp.arange(1.0, 7))
     if axis_name is not None:
         gradient = jax.lax.pmean(gradient, axis_name)
     shares = training.example_weights(CVAR, data[0], where=data[2], axis_name=axis_name)
