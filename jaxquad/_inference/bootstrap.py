@@ -1,7 +1,8 @@
-"""The pairs and the circular block bootstrap.
+"""The pairs, circular block and cluster bootstraps.
 
 A draw is the fit itself with each row's weight multiplied by the times it was picked.
-All draws therefore share one standardised design, and start from the fit.
+All draws therefore share one standardised design, and start from the fit. Every level
+has the same resamples.
 """
 
 import functools
@@ -16,6 +17,7 @@ from jaxquad._execute.progress import progress_bar
 from jaxquad._inference.constraints import withhold_constrained
 from jaxquad._inference.findings import Findings, named_terms
 from jaxquad._inference.influence import Basis, rows_of
+from jaxquad._inference.wald import equal_slopes
 from jaxquad._optimize.status import Status
 from jaxquad._regression.design import Design
 from jaxquad._regression.fitting import jobs
@@ -24,7 +26,7 @@ from jaxquad._regression.job import Regression
 from jaxquad._regression.options import Estimates, Options, estimates
 from jaxquad._regression.presolve import Chunk
 
-_FITS_IN_A_BATCH = 2**18
+_FITS_IN_A_BATCH, _VALUES_IN_A_BATCH = 2**18, 2**24
 # Beyond these shares of the draws, those that remain no longer stand for all.
 _MOST_UNSOLVED, _MOST_WITHOUT_A_FACTOR, _MOST_LEFT_OUT = 0.05, 0.01, 0.5
 
@@ -33,6 +35,7 @@ class Scheme(NamedTuple):
     draws: int
     block_length: int | None  # None for the cube root of each response's rows
     seed: int
+    clusters: np.ndarray | None = None  # each row's, if they are what is resampled
 
     def counts(self, draw: int, rows: int) -> np.ndarray:
         """How often a draw picks each row. It depends on no other draw or response."""
@@ -44,58 +47,80 @@ class Scheme(NamedTuple):
             picks = (picks[:, None] + np.arange(length)).ravel()[:rows] % rows
         return np.bincount(picks, minlength=rows)
 
+    def units(self, data: Data, used: np.ndarray) -> list[np.ndarray]:
+        """For each response, numbers from 0 for what it resamples, at the rows it uses."""
+        keys = self.clusters
+        if keys is None:
+            keys = np.arange(len(data.y))
+            keys = keys if data.rows is None else np.argsort(in_time_order(data.rows))
+        return [np.unique(keys[has], return_inverse=True)[1] for has in used]
+
 
 def bootstrap(
     data: Data, options: Options, fit: Estimates, scheme: Scheme, findings: Findings
 ) -> None:
-    """Record the standard deviation of each coefficient over the draws."""
+    """Record the covariance of the coefficients over the draws."""
     in_use = 1.0 * (rows_in_use(data)[0] > 0)
     starts = np.concatenate([fit.intercept[..., None], fit.coef], axis=-1)
     rows, count = data.y.shape
-    width = max(1, min(_FITS_IN_A_BATCH // scheme.draws, 2**22 // rows, count))
-
-    fitted = np.isfinite(starts).all(axis=-1)
-    short = fitted & (fit.n_obs < 2 * (scheme.block_length or 1))
-    for level, response in np.argwhere(short):
-        findings.withhold(level, response, "since the rows do not fill two blocks")
-    wanted = fitted & ~short
+    most = min(_FITS_IN_A_BATCH, _VALUES_IN_A_BATCH // starts[:, 0].size)
+    width = max(1, min(most // scheme.draws, 2**22 // rows, count))
+    wanted = _can_resample(data, fit, scheme, findings)
+    responses = np.flatnonzero(wanted.any(axis=0))
 
     with on_host(), progress_bar(int(wanted.sum()) * scheme.draws) as tick:
-        for level, job in enumerate(
-            jobs(data, options, starts.dtype, rows, width * scheme.draws)
-        ):
-            design = job.design(data.x, in_use)
-            responses = np.flatnonzero(wanted[level])
-            for first in range(0, len(responses), width):
-                group = responses[first : first + width]
+        levels = [
+            (job, job.design(data.x, in_use))
+            for job in jobs(data, options, starts.dtype, rows, width * scheme.draws)
+        ]
+        for first in range(0, len(responses), width):
+            block = responses[first : first + width]
+            shape = len(levels), len(block), scheme.draws, starts.shape[-1]
+            values = np.full(shape, np.nan)
+            for level, (job, design) in enumerate(levels):
+                places = np.flatnonzero(wanted[level, block])
+                if not len(group := block[places]):
+                    continue
                 start = np.tile(starts[level, group], (scheme.draws, 1))
-                progress, batch = (
-                    job.start(start),
-                    _batch(job, data, design, group, scheme),
-                )
+                progress = job.start(start)
+                batch = _batch(job, data, design, group, scheme)
                 executor.run(job, batch, progress, np.arange(len(start)), tick)
                 every = estimates(progress, job.task, options.intercept, data)
                 for i, response in enumerate(group):
                     draws = Estimates._make(
                         a if a is None else a[i :: len(group)] for a in every
                     )
-                    terms = np.r_[
-                        bool(options.intercept), ~fit.redundant[level, response]
-                    ]
+                    at = level, response
+                    terms = np.r_[bool(options.intercept), ~fit.redundant[at]]
                     lost = _undetermined(draws, terms, data, response, scheme)
-                    _record(draws, lost, data, findings, level, response)
-                    is_given = np.isfinite(findings.bse[level, response]).any()
-                    if is_given and options.region is not None:
-                        slopes = np.vstack([fit.coef[level, response], draws.coef])
-                        withhold_constrained(
-                            job.task, slopes, data, findings, level, response
-                        )
+                    values[level, places[i]] = _record(draws, lost, data, findings, *at)
+                    if np.isfinite(findings.bse[at]).any() and options.region:
+                        slopes = np.vstack([fit.coef[at], draws.coef])
+                        withhold_constrained(job.task, slopes, data, findings, *at)
+            if findings.draws is not None:
+                findings.draws[:, block] = data.sign * values + 0
+            for i, response in enumerate(block if findings.compares_slopes else ()):
+                slopes = np.concatenate(values[:, i, :, 1:], axis=1)
+                slopes = slopes[np.isfinite(slopes).all(axis=1)]
+                if len(slopes) > 1:
+                    test = equal_slopes(fit.coef[:, response], np.cov(slopes.T))
+                    findings.equal_slopes[response] = test
 
 
-def _in_order(data: Data, used: np.ndarray) -> list[np.ndarray]:
-    """The positions of each response's rows, oldest first."""
-    order = np.arange(len(data.y)) if data.rows is None else in_time_order(data.rows)
-    return [order[has[order]] for has in used]
+def _can_resample(
+    data: Data, fit: Estimates, scheme: Scheme, findings: Findings
+) -> np.ndarray:
+    """Which fits exist, and have at least two blocks or clusters."""
+    fitted = np.isfinite(fit.intercept) & np.isfinite(fit.coef).all(axis=-1)
+    short = fit.n_obs < 2 * (scheme.block_length or 1)
+    why = "since the rows do not fill two blocks"
+    if scheme.clusters is not None:
+        own = (scheme.clusters[data.used(i)] for i in range(data.y.shape[1]))
+        short = np.array([(codes == codes[:1]).all() for codes in own])
+        why = "since the rows are all in one cluster"
+    for level, response in np.argwhere(fitted & short):
+        findings.withhold(level, response, why)
+    return fitted & ~short
 
 
 def _batch(
@@ -104,14 +129,15 @@ def _batch(
     """Fits numbered by draw, then by response. A response resamples the rows it has."""
     y, used = data.responses_at(group, job.samples), data.used(group)
     weights = job.weights(np.where(used, data.weights_of(group), 0))
-    own_rows = _in_order(data, used)
+    own_rows, units = [np.flatnonzero(has) for has in used], scheme.units(data, used)
+    sizes = [int(each.max()) + 1 for each in units]
 
     def load(numbers: np.ndarray) -> Chunk:
         draws, responses = np.divmod(numbers, len(group))
         counts = functools.cache(scheme.counts)
         picked = np.zeros((len(numbers), job.rows))
         for row, draw, i in zip(picked, draws.tolist(), responses, strict=True):
-            row[own_rows[i]] = counts(draw, len(own_rows[i]))
+            row[own_rows[i]] = counts(draw, sizes[i])[units[i]]
         picked *= weights[responses]
         return Chunk(design, y[responses], picked)
 
@@ -129,9 +155,10 @@ def _undetermined(
     if lost.any():
         used, p = rows_of(data, response)
         basis = Basis.of(data.x[used], p, terms)
-        places = (used.cumsum() - 1)[_in_order(data, used[None])[0]]
+        (units,) = scheme.units(data, used[None])
         for draw in np.flatnonzero(lost.any(axis=1)).tolist():
-            lost[draw] |= basis.undetermined(places[scheme.counts(draw, len(p)) > 0])
+            picked = scheme.counts(draw, units.max() + 1)[units] > 0
+            lost[draw] |= basis.undetermined(picked)
     return lost
 
 
@@ -142,8 +169,11 @@ def _record(
     findings: Findings,
     level: int,
     response: int,
-) -> None:
-    """One fit's standard errors, from the solved draws that determine its terms."""
+) -> np.ndarray | float:
+    """One fit's covariance, from the solved draws that determine its terms.
+
+    Returns the draws, with NaN for those left out.
+    """
     rare = lost.mean(axis=0) > _MOST_WITHOUT_A_FACTOR
     deficient = lost[:, ~rare].any(axis=1) | (draws.status == Status.TOO_FEW_ROWS)
     # Resampling moves the objective by one part in n; a far smaller gap is harmless.
@@ -152,13 +182,15 @@ def _record(
     kept = ~deficient & ~unsolved
     if unsolved.mean() > _MOST_UNSOLVED:
         why = f"since over {_MOST_UNSOLVED:.0%} of the draws did not converge"
-        return findings.withhold(level, response, why)
+        findings.withhold(level, response, why)
+        return np.nan
     if (~kept).mean() > _MOST_LEFT_OUT or kept.sum() < 2:
         why = "since most draws have too few distinct rows to fit every factor"
-        return findings.withhold(level, response, why)
+        findings.withhold(level, response, why)
+        return np.nan
 
-    values = np.c_[draws.intercept, draws.coef][kept]
-    findings.bse[level, response] = values.std(axis=0, ddof=1)
+    values = np.c_[draws.intercept, draws.coef]
+    findings.record(level, response, np.atleast_2d(np.cov(values[kept].T)))
     if rare.any():
         why = f"for {named_terms(rare, data)}, which too few rows determine"
         findings.withhold(level, response, why, rare)
@@ -166,3 +198,4 @@ def _record(
         findings.fault(response, "draws that could not fit every factor were left out")
     if unsolved.any():
         findings.fault(response, "a few draws did not converge and were left out")
+    return np.where(kept[:, None], values, np.nan)

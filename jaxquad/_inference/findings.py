@@ -7,14 +7,36 @@ import numpy as np
 from jaxquad._core.labels import listing
 from jaxquad._regression.inputs import Data
 
+_MOST_KEPT = 2**24  # numbers among the draws: 128 MiB
+
 
 class Findings:
-    """`bse` has the axes (path, response, 1 + k). A remark lists its responses."""
+    """Arrays lead with the axes (path, response). A remark lists its responses."""
 
-    def __init__(self, shape: tuple[int, ...]) -> None:
+    def __init__(self, shape: tuple[int, ...], n_draws: int) -> None:
+        levels, count, terms = shape
         self.bse = np.full(shape, np.nan)
+        self.cov = np.full((*shape, terms), np.nan)
+        self.n_draws = n_draws
+        self.draws: np.ndarray | None = None
+        if 0 < n_draws * self.bse.size <= _MOST_KEPT or (n_draws and count == 1):
+            self.draws = np.full((levels, count, n_draws, terms), np.nan)
+        self.compares_slopes = levels > 1 and terms > 1
+        self.equal_slopes = np.tile([np.nan, 0], (count, 1))  # the statistic and its df
         self.faults: dict[str, set[int]] = {}
         self.cautions: dict[str, set[int]] = {}
+
+    def record(self, level: int, response: int, cov: np.ndarray) -> None:
+        self.cov[level, response] = cov
+        self.bse[level, response] = np.sqrt(cov.diagonal())
+
+    def finish(self) -> None:
+        """Withhold from the other results the terms that have no standard error."""
+        withheld = np.isnan(self.bse)
+        self.cov[withheld[..., None] | withheld[..., None, :]] = np.nan
+        if self.draws is not None:
+            np.copyto(self.draws, np.nan, where=withheld[:, :, None])
+        self.equal_slopes[withheld[..., 1:].any(axis=(0, 2)), 0] = np.nan
 
     def withhold(
         self,

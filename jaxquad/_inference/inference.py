@@ -11,9 +11,13 @@ from jaxquad._core.layout import Layout
 from jaxquad._core.types import Points, SameKind
 from jaxquad._core.warnings import DataWarning, warn
 from jaxquad._inference.bootstrap import Scheme, bootstrap
+from jaxquad._inference.clusters import cluster_codes, flag_few_clusters
 from jaxquad._inference.findings import Findings, named_terms, sentences
+from jaxquad._inference.joint import Joint
 from jaxquad._inference.reliability import flag_unreliable
+from jaxquad._inference.restrictions import Restrictions
 from jaxquad._inference.sandwich import require_quantiles, sandwich
+from jaxquad._inference.wald import WaldTest
 from jaxquad._regression import fitting
 from jaxquad._regression.inputs import Data
 from jaxquad._regression.options import Estimates, Options
@@ -22,7 +26,7 @@ from jaxquad._regression.starts import Start
 if TYPE_CHECKING:
     import pandas as pd
 
-METHODS = ("pairs", "block", "nid", "ker")
+METHODS = ("pairs", "block", "cluster", "nid", "ker")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -47,6 +51,71 @@ class Inference:
     bse: SameKind
     method: str
     notes: tuple[str, ...]
+    _joint: Joint | None = dataclasses.field(default=None, repr=False)
+
+    @property
+    def cov(self) -> SameKind:
+        """Each fit's covariance matrix of `params`; NaN for a term with no error.
+
+        Arrays gain a last axis of terms. A DataFrame has a row for each fit and term.
+
+        Example:
+            >>> returns, factors = jq.load_example()
+            >>> jq.regress(jq.Median(), factors, returns).inference("nid").cov.loc["Utils"].shape
+            (5, 5)
+        """
+        return self._kept().cov()
+
+    @property
+    def draws(self) -> SameKind:
+        """A bootstrap's `params` in each draw, or None for a sandwich.
+
+        Arrays have the draws before the terms. A DataFrame has a row for each fit and
+        draw. Draws that were left out and terms with no error are NaN.
+
+        Example:
+            >>> returns, factors = jq.load_example()
+            >>> jq.regress(jq.Median(), factors, returns["Utils"]).inference(draws=50).draws.shape
+            (50, 5)
+        """
+        return self._kept().draws()
+
+    def wald_test(self, restrictions: Restrictions) -> WaldTest:
+        """Test linear restrictions jointly, in each fit: `statistic`, `df` and `pvalue`.
+
+        Args:
+            restrictions: terms that are zero, or equations such as `"a + 2 * b = 1"`, as
+                a string or a list; unnamed factors are `x0`, `x1` and so on. Or a matrix
+                R for R params = 0, or a tuple (R, r) for R params = r. R has a column for
+                each term, the intercept first; a DataFrame's are matched by name.
+
+        Example:
+            >>> returns, factors = jq.load_example()
+            >>> result = jq.regress(jq.Median(), factors, returns["Utils"]).inference("nid")
+            >>> test = result.wald_test(["SMB = HML", "MktRF = 1"])
+            >>> print(test.df, test.pvalue < 0.01)
+            2 True
+        """
+        return self._kept().wald_test(restrictions)
+
+    def equal_slopes_test(self) -> WaldTest:
+        """Test, for each response, that all the levels of a list have the same slopes.
+
+        Example:
+            >>> returns, factors = jq.load_example()
+            >>> levels = [jq.Quantile(0.25), jq.Quantile(0.5), jq.Quantile(0.75)]
+            >>> result = jq.regress(levels, factors, returns["Utils"]).inference("nid")
+            >>> print(result.equal_slopes_test().df)
+            8
+        """
+        return self._kept().equal_slopes_test()
+
+    def _kept(self) -> Joint:
+        if self._joint is None:
+            raise ValueError(
+                "this result holds only standard errors; call the fit's inference() again"
+            )
+        return self._joint
 
     def conf_int(self, alpha: float = 0.05) -> tuple[SameKind, SameKind]:
         """The lower and upper ends of normal intervals of coverage 1 - `alpha`."""
@@ -74,9 +143,15 @@ def infer(
     draws: int = 1000,
     block_length: int | None = None,
     seed: int = 0,
+    groups: SameKind = None,
 ) -> Inference:
     """`coefficients` explain `data.y`, and have the axes (path, response, 1 + k)."""
     check_request(method, draws, block_length, seed)
+    if (method == "cluster") != (groups is not None):
+        raise ValueError(
+            "the method 'cluster' and groups go together: inference('cluster', groups=...)"
+        )
+    clusters = None if groups is None else cluster_codes(groups, data)
     if method in ("nid", "ker"):
         require_quantiles(options, method)
     if 2 * (block_length or 0) > len(data.y):
@@ -91,7 +166,7 @@ def infer(
     centred = dataclasses.replace(exact, intercept=exact.intercept and "statistic")
     fit = fitting.fit_on_host(data, centred, Start(data.sign * params))
 
-    findings = Findings(params.shape)
+    findings = Findings(params.shape, 0 if method in ("nid", "ker") else int(draws))
     if method in ("nid", "ker"):
         sandwich(data, centred, fit, method, findings)
         if centred.intercept != options.intercept:
@@ -101,12 +176,16 @@ def infer(
         words = {"nid": "local difference quotients", "ker": "normal kernel"}[method]
         words = f"{method} sandwich ({words})"
     else:
-        scheme = Scheme(int(draws), 1 if method == "pairs" else block_length, int(seed))
+        run = block_length if method == "block" else 1
+        scheme = Scheme(int(draws), run, int(seed), clusters)
         bootstrap(data, exact, fit, scheme, findings)
         length = "" if block_length is None else f" (length {block_length})"
         words = f"{method} bootstrap{length}, {draws:,} draws, seed {seed}"
     _withhold_meaningless(findings, params, fit, data, options)
-    flag_unreliable(data, options, fit, method, findings)
+    findings.finish()
+    flag_unreliable(data, options, fit, method, clusters, findings)
+    if clusters is not None:
+        flag_few_clusters(clusters, data, findings)
     if any(penalty is not None for _, penalty in options.entries()):
         for response in range(params.shape[1]):
             findings.caution(response, "the intervals ignore the penalty's bias")
@@ -120,6 +199,7 @@ def infer(
         layout.vectors(findings.bse, terms),
         words,
         (*faults, *sentences(findings.cautions, data)),
+        Joint(layout, ["intercept", *data.factor_names()], params, findings),
     )
 
 
@@ -172,3 +252,4 @@ def _withhold_meaningless(
             )
             findings.withhold(level, response, why, stuck)
     findings.bse[..., ~is_free] = 0
+    findings.cov[..., ~is_free, :] = findings.cov[..., ~is_free] = 0

@@ -18,11 +18,17 @@ _LEAST, _LEAST_FOR_NID = (8, 2), (16, 5)
 
 
 def flag_unreliable(
-    data: Data, options: Options, fit: Estimates, method: str, findings: Findings
+    data: Data,
+    options: Options,
+    fit: Estimates,
+    method: str,
+    clusters: np.ndarray | None,
+    findings: Findings,
 ) -> None:
     """Flag the fits and the coefficients that a few rows decide."""
     deciding = _deciding_rows(data, options, fit)
     least, least_in_tail = _LEAST_FOR_NID if method == "nid" else _LEAST
+    noun = "rows" if clusters is None else "clusters or rows"
     is_given, known = findings.bse > 0, None
     for response in np.flatnonzero(is_given.any(axis=(0, 2))).tolist():
         used, p = rows_of(data, response)
@@ -31,21 +37,25 @@ def flag_unreliable(
         if key != known:  # Responses mostly share their rows.
             variances = Basis.of(data.x[used], p, fitted).variances(p)
             known, behind = key, carrying(variances)
+            units = behind
+            if clusters is not None:
+                sums = [np.bincount(clusters[used], each) for each in variances]
+                units = carrying(np.array(sums))
 
         given, count = is_given[:, response], deciding[:, response, None]
         thin = count < _DECIDING_FOR_EACH_TERM * fitted.sum()
         if (thin & given).any():
-            findings.caution(
+            findings.fault(
                 response,
                 f"under {_DECIDING_FOR_EACH_TERM} rows for each coefficient decide the "
                 "fit, so the intervals are unreliable",
             )
         in_tail = behind * count / effective_rows(data, response)
-        few = (behind < least) | ((in_tail < least_in_tail) & ~thin)
+        few = (units < least) | ((in_tail < least_in_tail) & ~thin)
         if (few := (few & given).any(axis=0)).any():
             findings.fault(
                 response,
-                f"few rows determine {named_terms(few, data)} (a rare category or "
+                f"few {noun} determine {named_terms(few, data)} (a rare category or "
                 "outlying values), so those intervals are unreliable",
             )
 

@@ -1,6 +1,7 @@
 """Sandwich standard errors of quantile regression, as in R's `quantreg::summary.rq`.
 
 The covariance is tau (1 - tau) H^-1 J H^-1, where J sums w^2 x x' and H sums w f x x'.
+Between levels s < t it is s (1 - t) H_s^-1 J H_t^-1 (Koenker and Bassett, 1982).
 The two methods estimate f, each row's density at the fitted quantile, differently.
 """
 
@@ -12,6 +13,7 @@ import numpy as np
 from jaxquad._core.arrays import on_host
 from jaxquad._inference.findings import Findings
 from jaxquad._inference.influence import effective_rows, rows_of
+from jaxquad._inference.wald import equal_slopes
 from jaxquad._optimize.status import Status
 from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._quadrangles.quantile import Quantile
@@ -61,7 +63,8 @@ def sandwich(
     """Record the standard errors of `fit`, whose intercept is the quantile or none."""
     design = np.c_[np.ones(len(data.x)), data.x]
     lines = np.concatenate([fit.intercept[..., None], fit.coef], axis=-1)
-    for level, tau in enumerate(require_quantiles(options, method)):
+    taus, roots = require_quantiles(options, method), np.zeros_like(findings.cov)
+    for level, tau in enumerate(taus):
         fitted = np.flatnonzero(np.isfinite(lines[level]).all(axis=-1))
         widths = np.array([_bandwidth(tau, effective_rows(data, i)) for i in fitted])
         if method == "nid":
@@ -85,20 +88,41 @@ def sandwich(
                 density = 2 * width / np.where(rise > rounding, rise, np.inf)
 
             terms = np.r_[bool(options.intercept), ~fit.redundant[level, response]]
-            errors = _standard_errors(x[:, terms], p, density, tau)
-            if errors is None:
+            root = _root(x[:, terms], p, density)
+            if root is None:
                 why = "since too few distinct residuals lie near the line for a density"
                 findings.withhold(level, response, why)
                 continue
-            findings.bse[level, response, terms] = errors
+            whole = roots[level, response]
+            whole[terms, : root.shape[1]] = root
+            findings.record(level, response, tau * (1 - tau) * whole @ whole.T)
             if method == "nid" and not density.all():
                 remark = (
                     "neighbouring quantiles cross at some rows, which get density 0"
                 )
                 findings.caution(response, remark)
-            if method == "ker" and abs(tau - 0.5) > 0.41:
-                remark = "in the tails 'ker' understates errors; prefer 'pairs'"
-                findings.caution(response, remark)
+            if method == "ker" and (bias := _kernel_bias(tau, width)):
+                findings.fault(response, f"{bias}; prefer 'pairs'")
+
+    if findings.compares_slopes:
+        bridge = np.minimum.outer(taus, taus) - np.outer(taus, taus)
+        bridge = np.kron(bridge, np.ones((data.x.shape[1],) * 2))
+        for response in range(lines.shape[1]):
+            root = np.concatenate(roots[:, response, 1:])
+            test = equal_slopes(lines[:, response, 1:], bridge * (root @ root.T))
+            findings.equal_slopes[response] = test
+
+
+def _kernel_bias(tau: float, width: float) -> str | None:
+    """What smoothing does to the errors, where it matters."""
+    if abs(tau - 0.5) > 0.41:
+        return "in the tails 'ker' understates errors"
+    # Normal noise, smoothed by the kernel, is normal with this deviation.
+    spread = np.hypot(1, _NORMAL.inv_cdf(tau + width) - _NORMAL.inv_cdf(tau - width))
+    z = _NORMAL.inv_cdf(tau)
+    if _NORMAL.pdf(z) > 1.15 * NormalDist(0, spread).pdf(z):
+        return "near the median of so few rows 'ker' overstates errors"
+    return None
 
 
 def _bandwidth(tau: float, rows: float) -> float:
@@ -150,17 +174,15 @@ def _kernel_density(
     return np.exp(-((residual / scale) ** 2) / 2) / (scale * np.sqrt(2 * np.pi))
 
 
-def _standard_errors(
-    x: np.ndarray, p: np.ndarray, density: np.ndarray, tau: float
-) -> np.ndarray | None:
-    """None if the rows with a density do not determine every coefficient."""
+def _root(x: np.ndarray, p: np.ndarray, density: np.ndarray) -> np.ndarray | None:
+    """H^-1 J^(1/2); None if the rows with a density do not determine every coefficient."""
     if not x.shape[1]:
-        return np.zeros(0)
+        return np.zeros((0, 0))
     whitener = np.linalg.inv(np.linalg.qr(np.sqrt(p)[:, None] * x, mode="r"))
     z = x @ whitener
     hessian = z.T @ ((p * density)[:, None] * z)
     curvatures = np.linalg.eigvalsh(hessian)
     if not curvatures[0] > 1e-10 * curvatures[-1]:
         return None
-    influence = whitener @ np.linalg.solve(hessian, z.T * p)
-    return np.sqrt(tau * (1 - tau)) * np.linalg.norm(influence, axis=1)
+    middle = np.asarray(np.linalg.qr(z * p[:, None], mode="r"))
+    return whitener @ np.linalg.solve(hessian, middle.T)

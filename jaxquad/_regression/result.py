@@ -11,7 +11,7 @@ from jax import Array
 from jaxquad._core import arrays
 from jaxquad._core.layout import Layout
 from jaxquad._core.summary import Summary
-from jaxquad._core.types import Numbers, Samples, Values
+from jaxquad._core.types import Numbers, SameKind, Samples, Values
 from jaxquad._numerics.linalg import dot
 from jaxquad._optimize.status import Method, Status
 from jaxquad._quadrangles.levels import level_ranks
@@ -130,6 +130,25 @@ class SingleResult(Result):
 
     identifier: "Values | None" = None
 
+    @property
+    def resid(self) -> Values:
+        """The response less the fitted values, shaped and labelled like `predict`'s.
+
+        It is NaN on rows that were not used, and is computed outside JAX in float64.
+
+        Example:
+            >>> fit = jq.regress(jq.Median(), [[1], [2], [3], [4], [5]], [1, 2, 3, 4, 50])
+            >>> print(fit.resid[-1].round(9))
+            45.0
+        """
+        data, layout = self._fitted_to()[0], self._layout
+        lines = np.asarray(self._coefficients(), np.float64)
+        fitted = lines[..., 1:] @ np.where(np.isfinite(data.x), data.x, 0).T
+        fitted += lines[..., :1]
+        resid = np.subtract(data.y.T, fitted, out=fitted)
+        np.copyto(resid, np.nan, where=~data.used(slice(None)))
+        return layout.by_row(resid, data.rows if layout.is_labelled else None)
+
     def inference(
         self,
         method: str = "pairs",
@@ -137,21 +156,24 @@ class SingleResult(Result):
         draws: int = 1000,
         block_length: int | None = None,
         seed: int = 0,
+        groups: SameKind = None,
     ) -> "Inference":
         """Standard errors and confidence intervals, computed outside JAX in float64.
 
         Args:
-            method: `"pairs"` resamples rows, and `"block"` runs of consecutive rows,
-                for time series. Quantiles also have `"nid"` and `"ker"`, the sandwich
-                estimates of R's `summary.rq`.
+            method: `"pairs"` resamples rows, `"block"` runs of consecutive rows, for
+                time series, and `"cluster"` whole groups, for panels. Quantiles also
+                have `"nid"` and `"ker"`, the sandwich estimates of R's `summary.rq`.
             draws: the number of resamples.
             block_length: by default the cube root of a response's number of rows.
             seed: the same seed gives a response the same draws, whatever is beside it.
+            groups: each row's cluster. A Series is matched by its index and an array by
+                position; a string names a level of the rows' index.
         """
         from jaxquad._inference.inference import infer
 
         fit = self._layout, self._coefficients(), *self._fitted_to()
-        return infer(*fit, method, draws, block_length, seed)
+        return infer(*fit, method, draws, block_length, seed, groups)
 
     def _predicted(self, x: Numbers, name: str, rearrange: bool, sign: int) -> Values:
         layout, coefficients = self._layout, self._coefficients()
@@ -196,6 +218,7 @@ class Fit(SingleResult):
         steps: the solver's steps.
         n_obs: the rows used.
         solver: the name of the method that gave the answer.
+        resid: y less the fitted values, and NaN on rows that were not used.
         identifier: on request, the density Q, shaped like `y`, that proves the gap.
 
     Example:

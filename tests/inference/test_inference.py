@@ -58,7 +58,7 @@ def quantile_line(x, y, weights, alpha, l1=0.0):
     return -solved.eqlin.marginals
 
 
-@pytest.mark.filterwarnings("ignore:.*unreliable")
+@pytest.mark.filterwarnings("ignore:.*(unreliable|prefer)")
 @pytest.mark.parametrize("method", QUANTREG)
 def test_sandwiches_match_quantreg(method):
     result = jq.regress(LEVELS, INCOME, FOOD).inference(method)
@@ -136,6 +136,7 @@ def test_blocks_follow_the_dates():
     np.testing.assert_allclose(errors(Q, x, y, "block"), errors(method="block"))
 
 
+@pytest.mark.filterwarnings("ignore:near the median")
 @pytest.mark.parametrize("method", ["pairs", "block", "nid", "ker"])
 def test_a_response_depends_on_its_own_rows_alone(method, monkeypatch):
     late, absent = np.where(np.arange(ROWS) < 60, np.nan, Y), np.full(ROWS, np.nan)

@@ -59,3 +59,21 @@ def test_a_confidence_level_given_as_alpha():
     with pytest.warns(UserWarning, match=r"a 5% interval; .* use alpha=0\.05$"):
         assert result.conf_int(0.95)[1] == pytest.approx(0.0627068)
     assert result.conf_int(0.5)[1] == pytest.approx(0.6744898)
+
+
+@pytest.mark.parametrize(
+    ("q", "method", "message"),
+    [
+        (jq.Quantile(0.99), "nid", "decide the fit"),
+        (jq.Quantile(0.95), "ker", "understates"),
+        (jq.Median(), "ker", "overstates"),
+        (jq.Range(), "pairs", "decide the fit"),
+        (jq.EVaR(0.95), "pairs", "decide the fit"),
+        (jq.reflect(jq.EVaR(0.95)), "pairs", "decide the fit"),
+    ],
+    ids=str,
+)
+def test_intervals_known_to_cover_badly_warn(q, method, message):
+    fit = jq.regress(q, np.c_[Z, np.roll(Z, 1)], Y)
+    with pytest.warns(jq.DataWarning, match=message):
+        fit.inference(method, draws=8)

@@ -76,6 +76,7 @@ def test_a_traced_fit_in_float32_crosses_over_from_the_interior_point():
     assert not campaign.check(batch, sample=1, timed=False).failures()
 
 
+@pytest.mark.filterwarnings("ignore:near the median")
 def test_a_fit_keeps_small_data_as_it_was(tmp_path):
     x, y = X.copy(), Y.copy()
     fit = jq.regress(jq.Median(), x, y)

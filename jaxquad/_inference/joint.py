@@ -1,0 +1,92 @@
+"""How the coefficients vary together: what an `Inference` keeps beyond its errors."""
+
+import dataclasses
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from jaxquad._core.layout import Layout, product
+from jaxquad._core.types import SameKind
+from jaxquad._core.warnings import DataWarning, warn
+from jaxquad._inference.findings import Findings
+from jaxquad._inference.restrictions import Restrictions, as_equations
+from jaxquad._inference.wald import WaldTest, chi_square
+
+_DRAWS_FOR_EACH_RESTRICTION = 10
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Joint:
+    """`params` has the axes (path, response, 1 + k)."""
+
+    layout: Layout
+    terms: Sequence[Hashable]
+    params: np.ndarray
+    findings: Findings
+
+    def cov(self) -> SameKind:
+        return self._stacked(self.findings.cov, self.terms, None)
+
+    def draws(self) -> SameKind:
+        findings = self.findings
+        if not findings.n_draws:
+            return None
+        if findings.draws is None:
+            raise ValueError(
+                "the draws were too many to keep; fit fewer responses at a time, which "
+                "gives each the same draws"
+            )
+        return self._stacked(findings.draws, range(findings.n_draws), "draw")
+
+    def wald_test(self, restrictions: Restrictions) -> WaldTest:
+        equations = as_equations(restrictions, self.terms)
+        test = chi_square(self.params, self.findings.cov, *equations)
+        return self._test(*test, self.layout)
+
+    def equal_slopes_test(self) -> WaldTest:
+        if not self.findings.compares_slopes:
+            raise ValueError(
+                "a test of equal slopes needs a factor, and one fit of two or more "
+                "levels, such as regress([Quantile(0.25), Quantile(0.75)], X, y)"
+            )
+        statistic, df = self.findings.equal_slopes.T[:, None]
+        layout = dataclasses.replace(self.layout, is_path=False, path=None)
+        return self._test(statistic, df.astype(int), layout)
+
+    def _test(self, statistic: np.ndarray, df: np.ndarray, layout: Layout) -> WaldTest:
+        from scipy.special import chdtrc  # type: ignore[import-untyped]
+
+        untested = np.isnan(statistic)
+        if untested.any():
+            where = f" for {untested.sum():,} of {untested.size:,}" * (
+                untested.size > 1
+            )
+            warn(
+                f"the test is NaN{where}: it involves a term with no standard error (see "
+                "notes), or a combination that a constraint fixes or the draws never vary",
+                DataWarning,
+            )
+        df = np.where(untested, 0, df)
+        if 0 < self.findings.n_draws < _DRAWS_FOR_EACH_RESTRICTION * df.max():
+            warn(
+                f"with under {_DRAWS_FOR_EACH_RESTRICTION} draws for each restriction "
+                "the p-value is too small; take more draws",
+                DataWarning,
+            )
+        return WaldTest(*map(layout.numbers, (statistic, df, chdtrc(df, statistic))))
+
+    def _stacked(
+        self, matrices: np.ndarray, rows: Sequence[Hashable], name: str | None
+    ) -> SameKind:
+        """A new copy of each fit's matrix; with labels, one below another."""
+        layout = self.layout
+        if not layout.is_labelled:
+            return layout.numbers(matrices).copy()
+        import pandas as pd
+
+        index: pd.Index = pd.Index(list(rows), name=name, tupleize_cols=False)
+        fits = layout.numbers(self.params[..., 0])
+        if isinstance(fits, pd.Series):
+            index = product(fits.index, index)
+        columns = pd.Index(list(self.terms), tupleize_cols=False)
+        return pd.DataFrame(matrices.reshape(len(index), -1), index, columns, copy=True)
