@@ -266,4 +266,13 @@ def _factorised(
         return lambda side: factors * jax.scipy.linalg.lu_solve(lu, factors * side)
     # SciPy would keep the factors, but its threads fight NumPy's for the cores.
     whole.flat[:: len(whole) + 1] += 4 * epsilon(gram) * signs
-    return lambda side: factors * np.linalg.solve(whole, factors * side)
+
+    def solve(side: Points) -> Points:
+        try:
+            return factors * np.linalg.solve(whole, factors * side)
+        except (
+            np.linalg.LinAlgError
+        ):  # As in JAX: the method then keeps its best point.
+            return np.nan * side
+
+    return solve
