@@ -7,6 +7,7 @@ html_theme = "furo"
 html_show_copyright = False
 default_role = "code"
 myst_heading_anchors = 3
+myst_enable_extensions = ["dollarmath"]
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_ivar = True
