@@ -91,10 +91,9 @@ def read_positions(
             abs(stated[0] - scale * values.sum()) <= 0.01 * scale * abs(values).sum()
             for scale in (1, 100)
         ):
-            warn(
-                f"{path}: line {row.line} is left out as a total, but {row.cells[place]} "
-                "is not the sum of the positions",
-                DataWarning,
+            raise ValueError(
+                f"line {row.line} ({row.text[:40]}) is neither a known asset nor the "
+                "total of the others; correct it or leave it out"
             )
     table = pd.DataFrame([row.cells for row in rows], names, found.headings)
     _check_sides_and_currencies(table, values, kind)

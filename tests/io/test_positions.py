@@ -65,6 +65,7 @@ def test_spellings_of_one_portfolio(read, content, expected):
         ("ticker,weight (%)\nKO,0.6\nNA,0.4", "sums to 1, not 100"),
         ("KO,$60\nNA,€40", "mixes"),
         ("KO,long,0.6\nNA,short,0.4", "NA is marked short"),
+        ("KO,0.6\nTOTAL,0.4", "TOTAL 0.4. is neither a known asset nor the total"),
         ("A,1", "it begins 'A,1'"),
     ],
 )
@@ -77,8 +78,6 @@ def test_options_settle_doubts(read):
     assert read("KO;1.500", decimal=",")[0] == {"KO": 1500}
     assert read("id,old,new\nKO,1,2", column="new")[0] == {"KO": 2}
     assert read("id,weight,value\nKO,1,2", prefer="amounts") == ({"KO": 2}, "amounts")
-    with pytest.warns(UserWarning, match="left out as a total, but 0.4 is not the sum"):
-        read("KO,0.6\nTOTAL,0.4")
 
 
 def test_a_workbook_with_positions_and_groups(tmp_path):
