@@ -195,3 +195,15 @@ def test_a_number_as_the_rate_or_the_benchmark(run):
 def test_the_desk_s_words(run, line):
     out = run(line)
     assert "CVaR (ES) 95%" in out and "1 day; losses are positive" in out
+
+
+@pytest.mark.filterwarnings("ignore:.*are gains")
+def test_weeks_take_the_last_predictor_and_are_read_back(run):
+    (20 + 500 * FACTOR).to_csv("x.csv")
+    data, method = "r.csv --frequency weekly", "--level 0.8 --window 30"
+    run(f"forecast {data} {method} --predictors x.csv --out v.csv")
+    weeks = jq.read_returns("r.csv", frequency="weekly")
+    fridays = (20 + 500 * FACTOR)[DATES.day_of_week == 4].to_period("W-FRI")
+    own = jq.forecast_risk(weeks, fridays, alpha=0.8, window=30)
+    run(f"backtest {data} --var v.csv --out o.csv")
+    close(read("o.csv")["pinball"], jq.backtest(weeks, own.var, alpha=0.8)["pinball"])

@@ -8,6 +8,7 @@ import pandas as pd
 from jaxquad._cli import tables, values
 from jaxquad._cli.outputs import check_outputs
 from jaxquad._cli.wording import in_flags
+from jaxquad._core.dates.periods import dates_of, last_days
 from jaxquad._desk.forecast import RiskForecast, forecast_risk
 from jaxquad._io import write_table
 
@@ -44,6 +45,11 @@ def forecast_of(returns: pd.DataFrame, arguments: argparse.Namespace) -> RiskFor
         reading = tables.read_as_written(
             arguments.predictors, arguments, columns=columns
         )
+        days, dates = reading.frame.index, dates_of(returns)
+        if arguments.frequency and isinstance(days, pd.DatetimeIndex):
+            periods = days.tz_localize(None).to_period(dates.freqstr)
+            reading.notes.append("each period's last")
+            reading = reading._replace(frame=reading.frame.groupby(periods).last())
         predictors = tables.announce(reading)
     elif arguments.predictor_columns is not None:
         raise ValueError("--predictor-columns needs their file, --predictors")
@@ -69,7 +75,10 @@ def draw(
 
 def _history(forecast: RiskForecast) -> pd.DataFrame:
     """A row for each date and asset that has a forecast."""
-    index = pd.MultiIndex.from_product(forecast.var.axes, names=["date", "asset"])
+    dates, assets = forecast.var.axes
+    if isinstance(dates, pd.PeriodIndex) and dates.freqstr.startswith("W"):
+        dates = last_days(dates)  # pandas would write a range, which is no date.
+    index = pd.MultiIndex.from_product([dates, assets], names=["date", "asset"])
     columns = {"var": np.ravel(forecast.var), "es": np.ravel(forecast.es)}
     table = pd.DataFrame(columns, index).dropna(subset="var")
     return table.assign(level=forecast.alpha)
