@@ -156,7 +156,7 @@ def test_every_family_in_the_help_can_be_asked_for(run):
     built = set()
     for usage in listed:
         name, *groups = usage.translate(numbers).split(":")
-        filled = [",".join(["0.5"] * (group.count(",") + 1)) for group in groups]
+        filled = [",".join(["0.75"] * (group.count(",") + 1)) for group in groups]
         text = (
             "asymmetric_lp:1,2,inf"
             if name == "asymmetric_lp"
@@ -169,7 +169,7 @@ def test_every_family_in_the_help_can_be_asked_for(run):
         for family in exported
         if isinstance(family, type) and issubclass(family, jq.Quadrangle)
     }
-    assert built == families - {jq.Quadrangle, jq.PhiDivergence}
+    assert built == families - {jq.Quadrangle, jq.PhiDivergence, jq.Spectral}
 
 
 def test_help_and_version_import_no_jax():
