@@ -67,8 +67,6 @@ def test_the_report_is_the_library_s(run):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ("--positions NA=60,ES=40", "If they are percentages"),
-        ("--positions h.html", "may be counts of shares"),
         ("--positions h.html --amounts --out h.html", "overwrite an input"),
         ("--positions NA=1 --out o.pdf", "end its name in .html"),
         ("--positions NA=1,NA=2", "NA more than once"),
@@ -81,6 +79,19 @@ def test_a_doubtful_report_is_not_written(run, options, words):
     Path("h.html").write_text("NA,100\nES,250\n")
     assert words in run(f"report r.csv {options}", 1)
     assert not Path("report.html").exists()
+
+
+def test_large_positions_are_amounts_and_any_doubt_is_stated(run):
+    Path("h.csv").write_text("NA,100\nES,250\n")
+    for positions, doubt in (
+        ("NA=60,ES=40", "percentages"),
+        ("h.csv", "counts of shares"),
+    ):
+        line = f"report r.csv --levels 0.9 --positions {positions}"
+        assert (
+            doubt in run(line) and "read as amounts" in Path("report.html").read_text()
+        )
+        assert "warning" not in run(f"{line} --amounts")
 
 
 def test_gaps_are_warned_of_once_and_can_be_kept(run):

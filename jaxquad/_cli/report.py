@@ -10,6 +10,7 @@ from jaxquad._cli import tables, values
 from jaxquad._cli.outputs import check_outputs
 from jaxquad._cli.wording import in_flags
 from jaxquad._core.labels import listing
+from jaxquad._core.warnings import DataWarning, warn
 from jaxquad._desk.report import _MOST_LEVERAGE, risk_report
 from jaxquad._io.atomic import replacing
 from jaxquad._io.positions import Positions, read_groups
@@ -97,15 +98,16 @@ def _are_amounts(held: Positions, stated: str | None) -> bool:
     if numbers.abs().sum() <= _MOST_LEVERAGE:
         return False
     if held.kind == "weights" or 99 <= numbers.sum() <= 101:
-        raise ValueError(
-            f"the positions sum to {numbers.sum():,.10g}. If they are percentages, write % "
-            "after each or (%) in their heading; if they are money, pass --amounts; to "
-            "take them as shares of wealth as they are, pass --weights"
+        warn(
+            f"the positions sum to {numbers.sum():,.10g}, and are read as amounts. If they "
+            "are percentages, write % after each or (%) in their heading",
+            DataWarning,
         )
-    if held.columns is not None and (numbers % 1 == 0).all():
-        raise ValueError(
-            "the positions are whole numbers, and may be counts of shares. If they are "
-            "money, pass --amounts; if they are counts, multiply each by its price"
+    elif held.columns is not None and (numbers % 1 == 0).all():
+        warn(
+            "the positions are read as money. If they are counts of shares, multiply each "
+            "by its price; otherwise --amounts ends this warning",
+            DataWarning,
         )
     return True
 

@@ -31,6 +31,7 @@ _KINDS = {
     "amounts": r"value|amount|notional|exposure|wert|betrag|montant|\b(mv|usd|eur|gbp)\b|[$€£]",
 }
 _TOTAL = re.compile(r"\b(?:(sub)-?)?(?:totals?|summe|sum|gesamt\w*)\b", re.IGNORECASE)
+_FRACTION = re.compile(r"-?(0?[.,]\d+|[01]([.,]0+)?|.*%)")
 _GROUP = re.compile(r"group|sector|industry|class|category", re.IGNORECASE)
 
 
@@ -267,7 +268,14 @@ def _number_column(
         if chosen := [i for i, kind in kinds.items() if kind in wanted]:
             break
     else:
-        if counts := [headings[i] for i, kind in kinds.items() if kind == "counts"]:
+        # Fractions under such a heading are shares of the portfolio.
+        counts = [
+            headings[i]
+            for i, kind in kinds.items()
+            if kind == "counts"
+            and not all(_FRACTION.fullmatch(r.cells[i]) for r in rows)
+        ]
+        if counts:
             raise ValueError(
                 f"column {counts[0]!r} counts shares, which are neither weights nor "
                 "amounts; add a column 'value' of each count times its price"

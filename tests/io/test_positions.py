@@ -77,6 +77,7 @@ def test_doubts_are_named(read, content, words):
 def test_options_settle_doubts(read):
     assert read("KO;1.500", decimal=",")[0] == {"KO": 1500}
     assert read("id,old,new\nKO,1,2", column="new")[0] == {"KO": 2}
+    assert read("id,shares\nKO,0.6") == ({"KO": 0.6}, "")
     assert read("id,weight,value\nKO,1,2", prefer="amounts") == ({"KO": 2}, "amounts")
 
 
