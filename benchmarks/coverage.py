@@ -1,4 +1,4 @@
-"""How often 95% intervals hold the true coefficients, by seeded simulation.
+"""How often 95% intervals hold the true coefficients or warn, by seeded simulation.
 
 A case fits many simulated responses to one draw of two factors, and pools the
 intercept and both slopes. Run it with `python -m benchmarks.coverage`.
@@ -6,6 +6,7 @@ intercept and both slopes. Run it with `python -m benchmarks.coverage`.
 
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy import signal, stats
@@ -34,16 +35,33 @@ def normal(count: int, persistence: float = 0.0) -> Sample:
     return x, (TRUTH[0] + x @ TRUTH[1:])[:, None] + noise, TRUTH
 
 
-def coverage(q: jq.Quadrangle, sample: Sample, method: str, **options: str) -> float:
-    """A missing interval counts as a miss."""
+def clustered(count: int, groups: np.ndarray) -> Sample:
+    """Normal factors and noise, with half of their variance shared within a group."""
+    rng = np.random.default_rng(2)
+    shared = rng.standard_normal((groups.max() + 1, count + 2))[groups]
+    series = shared + rng.standard_normal(shared.shape)
+    x, noise = series[:, :2], series[:, 2:]
+    return x, (TRUTH[0] + x @ TRUTH[1:])[:, None] + noise, TRUTH
+
+
+def coverage(
+    q: jq.Quadrangle,
+    sample: Sample,
+    method: str,
+    intercept: str = "statistic",
+    **request: Any,
+) -> tuple[float, float]:
+    """The coverage, and the share of responses with a warning. No interval is a miss."""
     x, y, truth = sample
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        result = jq.regress(q, x, y, **options).inference(method, draws=DRAWS)
+        fit = jq.regress(q, x, y, intercept=intercept)
+        result = fit.inference(method, draws=DRAWS, **request)
     lower, upper = result.conf_int()
-    return float(np.mean((lower <= truth) & (truth <= upper)))
+    warned = set().union(*result._kept().findings.faults.values())
+    return float(np.mean((lower <= truth) & (truth <= upper))), len(warned) / y.shape[1]
 
 
-def cases() -> Iterator[tuple[str, float]]:
+def cases() -> Iterator[tuple[str, tuple[float, float]]]:
     for alpha in (0.5, 0.9, 0.95, 0.99, 0.998):
         q, sample = jq.Quantile(alpha), fanning(alpha, 512)
         for method in ("pairs", "nid", "ker"):
@@ -55,21 +73,39 @@ def cases() -> Iterator[tuple[str, float]]:
             label = f"Quantile(0.5), {method}, autocorrelation {persistence}"
             yield label, coverage(jq.Quantile(0.5), sample, method)
 
+    rows = np.arange(ROWS)
+    for label, groups in (
+        ("50 clusters", rows // 10),
+        ("10 clusters", rows // 50),
+        ("50 clusters, one with half of the rows", (rows // 5 - 50).clip(0)),
+    ):
+        q, sample = jq.Median(), clustered(512, groups)
+        yield (
+            f"Quantile(0.5), cluster, {label}",
+            coverage(q, sample, "cluster", groups=groups),
+        )
+    sample = clustered(512, rows // 10)
+    yield "Quantile(0.5), pairs, 50 clusters", coverage(jq.Median(), sample, "pairs")
+    shares = coverage(
+        jq.Expectile(0.9), sample, "cluster", "unbiased", groups=rows // 10
+    )
+    yield "Expectile(0.9), cluster, 50 clusters", shares
+
     for label, q, count in (
         ("Expectile(0.9)", jq.Expectile(0.9), 512),
         ("EVaR(0.5)", jq.EVaR(0.5), 512),
         ("EVaR(0.95)", jq.EVaR(0.95), 256),
         ("Range()", jq.Range(), 128),
     ):
-        share = coverage(q, normal(count), "pairs", intercept="unbiased")
-        yield f"{label}, pairs", share
+        shares = coverage(q, normal(count), "pairs", intercept="unbiased")
+        yield f"{label}, pairs", shares
 
 
 def measure() -> list[tuple[str, float]]:
     """The label and the coverage of each case."""
-    return list(cases())
+    return [(label, share) for label, (share, _) in cases()]
 
 
 if __name__ == "__main__":
-    for label, share in cases():
-        print(f"{label:<45}{share:.1%}", flush=True)
+    for label, (share, warned) in cases():
+        print(f"{label:<65}{share:.1%}, {warned:.0%} warned", flush=True)
