@@ -36,6 +36,9 @@ class Layout(NamedTuple):
     shape: tuple[int, ...]
     examples: tuple[int, ...]
     axis_name: AxisName
+    given: tuple[int, ...] | None = (
+        None  # the shape before a column is shared by levels
+    )
 
     @property
     def kept(self) -> tuple[int, ...]:
@@ -73,7 +76,7 @@ class Layout(NamedTuple):
     def per_example(self, value: Plain, name: str) -> Array:
         """`value`, repeated along the trailing axes and then pooled."""
         array = as_array(value, name)
-        if array.ndim == 0 or array.shape != self.shape[: array.ndim]:
+        if array.ndim == 0 or array.shape not in (self.shape[: array.ndim], self.given):
             raise ValueError(
                 f"{name} has shape {array.shape}, but needs the batch's shape "
                 f"{self.shape} or its leading axes"
@@ -113,7 +116,7 @@ def laid_out(
             "losses, pass losses[..., None]"
         )
     shape = array.shape[: array.ndim - len(levels)] + levels
-    return array, layout_of(shape, levels, axis, axis_name)
+    return array, layout_of(shape, levels, axis, axis_name)._replace(given=array.shape)
 
 
 def reduced(values: Array, axis: Axis) -> Array:
@@ -150,7 +153,8 @@ def batch_of(
         largest = np.nanmax(weights, axes, initial=0, keepdims=True)
         weights = np.ldexp(weights.astype(float), -np.frexp(largest)[1])
     flat = layout.per_example
-    weights = jnp.ones_like(x) if weights is None else flat(weights, "weights")
+    # Always 1. XLA would spend seconds summing a constant that it could see through.
+    weights = 1 + (x < x) if weights is None else flat(weights, "weights")
     if where is not None:
         weights = jnp.where(flat(where, "where").astype(bool), weights, 0)
     return without_removed(x, weights.astype(x.dtype))

@@ -89,7 +89,10 @@ def test_shared_losses_match_sorting():
     expected = [ranked[-count:].mean(axis=0) for count in (8, 4, 2)]
     for levels in (stack(), LIST):
         assert_allclose(training.risk(levels, Y[..., None], axis=0).T, expected, 1e-5)
-    shares = training.example_weights(stack(), Y[..., None], axis=0)
+    column = Y[..., None]
+    shares = training.example_weights(
+        stack(), column, axis=0, where=np.isfinite(column)
+    )
     assert_allclose(np.einsum("nk,nkl->lk", Y, shares), expected, 1e-5)
 
 
