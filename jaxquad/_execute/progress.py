@@ -1,6 +1,7 @@
 """Telling a user who is watching what a long wait is for."""
 
 import contextlib
+import os
 import sys
 import threading
 import time
@@ -28,7 +29,8 @@ class _Wait:
 
 def _is_watched() -> bool:
     is_terminal = sys.stderr is not None and sys.stderr.isatty()
-    return is_terminal or "ipykernel" in sys.modules
+    is_silenced = os.environ.get("TQDM_DISABLE")
+    return not is_silenced and (is_terminal or "ipykernel" in sys.modules)
 
 
 @contextlib.contextmanager
