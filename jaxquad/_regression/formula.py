@@ -3,7 +3,7 @@
 import dataclasses
 import sys
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,6 +14,7 @@ import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from jaxquad._core import arrays
+from jaxquad._core.dates.periods import as_dates
 from jaxquad._core.frames import in_pandas
 from jaxquad._core.labels import listing, require_unique
 from jaxquad._core.types import Numbers, SameKind, Values
@@ -38,15 +39,23 @@ class FormulaFit(Fit):
             raise ValueError(
                 "a formula does not pass through jit or tree maps; predict outside them"
             )
-        table, used = _table(X), self._spec.variables_by_source.get("data", set())
-        if absent := {name.root for name in used} - set(table):
+        table = _table(X)
+        used = _columns(self._spec.variables_by_source.get("data", ()), table)
+        if absent := used - set(table):
             raise ValueError(f"the formula needs the column {listing(sorted(absent))}")
-        rows = _complete(table, {name.root for name in used})
+        # formulaic would take a category that is given as a number for a quantity.
+        kinds = self._spec.encoder_state.items()
+        coded = used & {
+            name for name, (kind, _) in kinds if kind.value == "categorical"
+        }
+        table = table.astype(dict.fromkeys(coded, object))
+        rows = _complete(table, used)
         if not len(rows):
             x = pd.DataFrame(columns=self._spec.column_names, dtype=float)
         else:
             with _plain_errors():
                 x = self._spec.get_model_matrix(rows, context=self._context)
+                x = _among_all_rows(x, rows, table, self._context)
         return super().predict(_on_all_rows(x, table), rearrange=rearrange)
 
 
@@ -90,6 +99,11 @@ def regress_formula(
         raise ValueError(f"missing must be 'drop' or 'raise', not {missing!r}")
     table, caller = _table(data), sys._getframe(1)
     context = {**caller.f_globals, **caller.f_locals}
+    if table.index.has_duplicates and as_dates("data", table.index) is not None:
+        raise ValueError(
+            "the index of data repeats dates; for a panel give data.reset_index(), or "
+            "index it by date and asset"
+        )
     if isinstance(weights, str):
         if weights not in table:
             raise ValueError(
@@ -103,7 +117,14 @@ def regress_formula(
         y, x = _sides(formula, filled, context, na_action="ignore")
         sources = [side.model_spec.variables_by_source for side in (y, x)]
         used, named = (
-            {n.root for s in sources for n in s.get(k, ())} for k in ("data", "context")
+            _columns([n for s in sources for n in s.get(k, ())], table)
+            for k in ("data", "context")
+        )
+        outside = _outside_columns(named, context, table)
+        table, used, named = (
+            table.assign(**outside),
+            used | {*outside},
+            named - {*outside},
         )
         rows = _complete(table, used)
         if not len(rows) or (missing == "raise" and len(rows) < len(table)):
@@ -113,9 +134,11 @@ def regress_formula(
                 f"data has missing values in {counts}" if counts else "data has no rows"
             )
         y, x = _sides(formula, rows, context)
-    if len(x) < len(rows):
-        lost = f"the formula's transforms give NaN on {len(rows) - len(x):,} of {len(rows):,} rows"
-        if missing == "raise" or not len(x):
+        both = [_among_all_rows(side, rows, table, context) for side in (y, x)]
+    is_kept = pd.concat(both, axis=1).reindex(rows.index).notna().all(axis=1)
+    if not is_kept.all():
+        lost = f"the formula's transforms give NaN on {np.sum(~is_kept):,} of {len(rows):,} rows"
+        if missing == "raise" or not is_kept.any():
             raise ValueError(lost)
         warn(f"{lost}, which are left out", DataWarning)
     if any(
@@ -126,14 +149,16 @@ def regress_formula(
         )
 
     has_constant = any(str(term) == "1" for term in x.model_spec.formula)
+    if _CONSTANT in used:
+        raise ValueError(f"rename the column {_CONSTANT}, which is the constant's name")
     mode = options.setdefault("intercept", "statistic" if has_constant else None)
     if (mode is not None) != has_constant:
         raise ValueError(
             f"intercept={mode!r} contradicts the formula, in which '0 +' leaves it out"
         )
-    responses: SameKind = _on_all_rows(y, table)
+    responses, design = (_on_all_rows(side, table) for side in both)
     responses = responses.iloc[:, 0] if responses.shape[1] == 1 else responses
-    fit = regress(q, _on_all_rows(x, table), responses, weights=weights, **options)
+    fit = regress(q, design, responses, weights=weights, **options)
     # formulaic knows NumPy already, and a module cannot be pickled.
     kept = {n: context[n] for n in named if n != "np" or context[n] is not np}
     return FormulaFit(**vars(fit), _spec=x.model_spec, _context=kept)
@@ -161,7 +186,34 @@ def _table(data: SameKind) -> pd.DataFrame:
         is_one_row = not any(map(np.ndim, table.values()))
         table = pd.DataFrame([table] if is_one_row else dict(table))
     require_unique(table.columns, "the header of data")
-    return table
+    # formulaic does not take pandas' nullable text for categories.
+    text = [n for n, dtype in table.dtypes.items() if isinstance(dtype, pd.StringDtype)]
+    return table.astype(dict.fromkeys(text, object))
+
+
+def _columns(variables: Iterable, table: pd.DataFrame) -> set[str]:
+    """A dot may be part of a column's name, or begin a method's."""
+    return {str(name) if name in table else name.root for name in variables}
+
+
+def _outside_columns(
+    names: set[str], context: Mapping, table: pd.DataFrame
+) -> dict[str, SameKind]:
+    """The caller's vectors with a value for each row, which formulaic pairs by position."""
+    found = {}
+    for name in names:
+        value = context[name]
+        if (
+            isinstance(value, pd.Series)
+            and len(value) == len(table)
+            and not value.index.equals(table.index)
+        ):
+            raise ValueError(
+                f"{name} has another index than data; make it a column of data"
+            )
+        if isinstance(value, pd.Series | np.ndarray) and value.shape == (len(table),):
+            found[name] = value
+    return found
 
 
 def _complete(table: pd.DataFrame, used: set[str]) -> pd.DataFrame:
@@ -172,7 +224,24 @@ def _complete(table: pd.DataFrame, used: set[str]) -> pd.DataFrame:
     return rows
 
 
-def _on_all_rows(matrix: SameKind, table: pd.DataFrame) -> pd.DataFrame:
+def _among_all_rows(
+    matrix: Any, rows: pd.DataFrame, table: pd.DataFrame, context: Mapping | None
+) -> SameKind:
+    """The complete rows' matrix again, so that a lag does not skip over the other rows."""
+    if len(rows) == len(table):
+        return matrix
+    spec, whole = matrix.model_spec, table.reset_index(drop=True)
+    for factor, variables in spec.factor_variables.items():
+        # A spline refuses values beyond those that it has learnt from.
+        if any(call in factor.expr for call in spec.transform_state):
+            names = sorted(_columns(variables, table) & set(table))
+            whole[names] = rows[names].reindex(whole.index).ffill().bfill()
+    with warnings.catch_warnings(action="ignore"):
+        found = spec.get_model_matrix(whole, context=context, na_action="ignore")
+    return pd.DataFrame(found).loc[rows.index]
+
+
+def _on_all_rows(matrix: SameKind, table: pd.DataFrame) -> SameKind:
     values = pd.DataFrame(
         arrays.as_numbers(pd.DataFrame(matrix), "data"), matrix.index, matrix.columns
     )
@@ -195,5 +264,5 @@ def _plain_errors() -> Iterator[None]:
             f"the fit has not seen the category {unseen}; leave those rows out, or fit "
             "again with them"
         ) from None
-    except FormulaicError as error:
+    except (FormulaicError, TypeError) as error:
         raise ValueError(f"the formula cannot be applied: {error}") from None

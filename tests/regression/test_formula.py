@@ -126,3 +126,40 @@ def test_a_formula_is_not_saved_without_its_transforms(tmp_path):
         jq.save_model(
             jq.regress_formula(jq.Mean(), "y ~ g", DATA), tmp_path / "fit.npz"
         )
+
+
+def test_a_lag_does_not_skip_the_dropped_rows():
+    data = DATA.reset_index(drop=True)
+    data.loc[[5, 50, data["age"].idxmax()], "y"] = np.nan
+    with pytest.warns(jq.DataWarning, match="NaN on 1 of"):
+        found = jq.regress_formula(jq.Mean(), "y ~ lag(x) + bs(age, df=4)", data)
+    data["before"] = data["x"].shift().fillna(0)
+    weights = np.arange(N) > 0
+    plain = jq.regress_formula(
+        jq.Mean(), "y ~ before + bs(age, df=4)", data, weights=weights
+    )
+    assert found.coef.to_numpy() == approx(plain.coef.to_numpy())
+
+
+def test_categories_that_are_numbers_or_nullable_text():
+    data = DATA.astype({"k": "category", "g": "string"})
+    fit = jq.regress_formula(jq.Mean(), "y ~ k + g", data)
+    expected = smf.ols("y ~ C(k) + g", DATA).fit().predict(NEW)
+    assert fit.predict(NEW).to_numpy() == approx(expected.to_numpy())
+
+
+def test_a_dotted_name_and_a_vector_of_the_callers():
+    data, outside = DATA.rename(columns={"x": "x.1"}), DATA["age"]
+    data.iloc[3, 0] = np.nan
+    fit = jq.regress_formula(jq.Mean(), "y ~ `x.1` + outside", data)
+    plain = jq.regress(jq.Mean(), data[["x.1", "age"]], data["y"])
+    assert fit.coef.to_numpy() == approx(plain.coef.to_numpy())
+    assert fit.predict(data.assign(outside=outside)).count() == N - 1
+    with pytest.raises(ValueError, match="outside has another index"):
+        jq.regress_formula(jq.Mean(), "y ~ outside", data[::-1])
+
+
+def test_a_panel_with_repeated_dates_gets_a_remedy():
+    data = DATA.set_axis(pd.bdate_range("2020", periods=N // 3).repeat(3))
+    with pytest.raises(ValueError, match=r"give data.reset_index\(\)"):
+        jq.regress_formula(jq.Mean(), "y ~ x", data)
