@@ -61,6 +61,13 @@ def _check(distortion: Callable[[Array], Array]) -> None:
     ]
     if arrays.is_traced(distortion):
         return
+    try:
+        jax.eval_shape(lambda s: distortion(s), grid[:1])
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
+        raise ValueError(
+            "Spectral: the distortion must be written with jax.numpy or jax.scipy, not "
+            "NumPy, SciPy, math, min or if"
+        ) from None
     with arrays.on_host():
         found = distortion(jnp.asarray(grid))
     if arrays.is_traced(found):  # It closes over a traced number.

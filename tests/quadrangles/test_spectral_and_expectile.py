@@ -137,3 +137,9 @@ def test_buffered_probability_has_the_derivatives_of_its_differences(x64):
         assert float((slope * change).sum()) == approx(
             (up - down) / 2, rel=1e-5, abs=1e-14
         )
+
+
+@pytest.mark.parametrize("distortion", [np.sqrt, lambda s: min(2 * s, 1)])
+def test_a_distortion_outside_jax_is_refused(distortion):
+    with pytest.raises(ValueError, match="must be written with jax"):
+        jq.Spectral(distortion)
