@@ -77,8 +77,20 @@ def by_position(other: History, returns: History, name: str) -> "pd.DataFrame":
             f"{name} has {len(other.values):,} rows and returns {len(returns.values):,}; "
             "give both their dates, or the same rows"
         )
+    if not returns.is_labelled and (np.diff(other.order) < 0).any():
+        raise ValueError(
+            f"{name} is not oldest first, as returns without dates are taken to be; give "
+            "both their dates, or sort both"
+        )
     values = other.values[np.argsort(other.order)][returns.order]
     return pd.DataFrame(values, returns.dates, other.assets)
+
+
+def on_weekends(dates: "pd.Index") -> np.ndarray:
+    from jaxquad._core.dates.periods import daily_dates
+
+    days = daily_dates(dates)
+    return np.zeros(len(dates), bool) if days is None else days.day_of_week >= 5
 
 
 def horizon_of(dates: "pd.Index") -> str:

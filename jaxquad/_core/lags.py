@@ -30,9 +30,13 @@ def known_before(
             raise ValueError(f"returns and {name} have no common dates or row labels")
     else:
         known = by_position(own, returns, name)
+    spare = HOLIDAY * (horizon_of(returns.dates) == "1 day")
+    is_open = known.index.isin(dates[~np.isnan(returns.values).all(axis=1)])
+    if spare and known.notna().any(axis=None):
+        # A row that is blank in both tables is a weekend or a holiday.
+        known = known[is_open | known.notna().any(axis=1)]
     every = dates if known.index.equals(dates) else dates.union(known.index)
     every = every[in_time_order(every)]
-    spare = HOLIDAY * (horizon_of(returns.dates) == "1 day")
 
     places, theirs = every.get_indexer(dates), np.sort(every.get_indexer(known.index))
     places = np.r_[places, places[-1] + 1]

@@ -206,13 +206,15 @@ def _lagged(
     """The same arguments with the factors moved to later dates, and the next period's."""
     import pandas as pd
 
-    from jaxquad._core.history import history_of
+    from jaxquad._core.history import history_of, on_weekends
     from jaxquad._core.lags import known_before
 
     given = {"returns": returns, "factors": factors, "weights": weights}
     returns, factors, weights = as_tables(given, are_returns=True)
     history = history_of(returns)
     x, names = known_before(history, factors, "factors", lag)
+    # On a blank weekend they would be compounded into Monday's, as returns are.
+    x[:-1][on_weekends(history.dates) & np.isnan(history.values).all(axis=1)] = np.nan
     moved: SameKind = x[:-1][np.argsort(history.order)]
     dated = returns if history.is_labelled else factors
     if arrays.is_labelled(factors):

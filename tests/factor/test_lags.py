@@ -63,3 +63,12 @@ def test_an_early_gap_is_not_taken_for_a_late_listing():
     with pytest.warns(jq.DataWarning, match=message):
         assert rolled(gapped).backtest().loc["A", "n_obs"] == 80
     assert rolled(gapped, min_obs=30).forecast()["A"][DATES[60] :].notna().all()
+
+
+@pytest.mark.parametrize("pads_factors", [False, True])
+def test_blank_weekends_change_no_line(pads_factors):
+    days = pd.date_range(DATES[0], DATES[-1])
+    factors = FACTORS.reindex(days) if pads_factors else FACTORS
+    found, plain = rolled(RETURNS.reindex(days), factors, lag=1), rolled(lag=1)
+    assert found.loadings.to_numpy() == approx(plain.loadings.to_numpy())
+    assert found.next().to_numpy() == approx(plain.next().to_numpy())
