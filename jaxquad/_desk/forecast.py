@@ -21,6 +21,10 @@ from jaxquad._core.units import warn_of_units
 from jaxquad._core.warnings import DataWarning, warn
 from jaxquad._desk import filtered
 
+# So many returns of 0 in a row take the volatility down to a third.
+_STALE = 20
+STALE_PRICES = "many returns in a row are 0 for"
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class RiskForecast:
@@ -107,6 +111,7 @@ def forecast_risk(
     history, alpha = history_of(returns), confidence_level(alpha, "alpha")
     if history.is_labelled:
         warn_of_units(*history[:3], "returns")
+    warn_of_stale_prices(*history[:3])
     losses, dates, assets = -history.values, history.dates, history.assets
     min_obs = _checked(len(losses), alpha, window, step, min_obs)
     plan = alpha, np.arange(window, len(losses) + 1, step), window, min_obs
@@ -179,6 +184,27 @@ def _checked(
 def least_rows(alpha: float) -> int:
     """With fewer, even the worst loss is exceeded too often."""
     return int(np.ceil(alpha / (1 - alpha) - 1e-9))
+
+
+def warn_of_stale_prices(
+    returns: np.ndarray, dates: pd.Index, assets: pd.Index
+) -> None:
+    """A column that never moves is cash."""
+    is_zero, runs = returns == 0, []
+    may_be = (is_zero.sum(axis=0) >= _STALE) & (abs(returns) > 0).any(axis=0)
+    for i in np.flatnonzero(may_be).tolist():
+        rows = np.flatnonzero(~np.isnan(returns[:, i]))
+        edges = np.flatnonzero(np.diff(np.r_[0, is_zero[rows, i], 0])).reshape(-1, 2)
+        start, stop = edges[np.diff(edges).argmax()]
+        if stop - start >= _STALE:
+            end = date_text(dates[rows[stop - 1]])
+            runs.append(f"{assets[i]} ({stop - start:,} up to {end})")
+    if runs:
+        warn(
+            f"{STALE_PRICES} {listing(runs)}, which makes the risk look small; if the "
+            "price was stale or suspended, make those returns missing",
+            DataWarning,
+        )
 
 
 def _report_trouble(

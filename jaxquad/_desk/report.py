@@ -9,8 +9,15 @@ import numpy as np
 import pandas as pd
 
 from jaxquad._core.dates.periods import date_text
+from jaxquad._core.dates.returns import held_together
 from jaxquad._core.frames import as_tables
-from jaxquad._core.history import History, confidence_level, history_of, horizon_of
+from jaxquad._core.history import (
+    History,
+    confidence_level,
+    history_of,
+    horizon_of,
+    on_weekends,
+)
 from jaxquad._core.labels import listing
 from jaxquad._core.summary import Summary
 from jaxquad._core.types import Numbers, Portfolio
@@ -19,7 +26,12 @@ from jaxquad._core.warnings import DataWarning, warn
 from jaxquad._desk import sections, sources
 from jaxquad._desk.backtest import backtest
 from jaxquad._desk.drawdowns import deepest, falls
-from jaxquad._desk.forecast import forecast_risk, least_rows
+from jaxquad._desk.forecast import (
+    STALE_PRICES,
+    forecast_risk,
+    least_rows,
+    warn_of_stale_prices,
+)
 from jaxquad._factor.common_dates import common_dates
 from jaxquad._factor.portfolios import match_one
 from jaxquad._quadrangles.divergences import EVaR
@@ -151,6 +163,12 @@ def risk_report(
 
     is_held, every = held.to_numpy() != 0, np.ones(len(frame), bool)
     values, is_used = common_dates(frame, is_held, every, missing)
+    is_shut = on_weekends(frame.index) & np.isnan(values[:, is_held]).all(axis=1)
+    # The marginal risk of an asset that is not held includes its weekends too.
+    for i in np.flatnonzero(~is_held & frame[is_shut].notna().any().to_numpy()):
+        with_it = is_held | (np.arange(len(held)) == i)
+        own = held_together(frame, with_it).to_numpy()[:, i]
+        values[:, i] = np.where(np.isnan(own), values[:, i], own)
     values, dates = values[is_used], frame.index[is_used]
     gains = np.where(is_held, values, 0) * held.to_numpy()
     profit = pd.Series(gains.sum(axis=1), dates, name="portfolio")
@@ -161,6 +179,12 @@ def risk_report(
     ) as caught:
         if history.is_labelled:
             warn_of_units(frame.to_numpy(), frame.index, frame.columns, "returns")
+        warn_of_stale_prices(
+            frame.to_numpy()[:, is_held], frame.index, held.index[is_held]
+        )
+        warnings.filterwarnings(
+            "ignore", STALE_PRICES
+        )  # of the portfolio, which has no name
         risk, masses = _risks(profit, levels)
         by_factor = (
             None
@@ -178,7 +202,7 @@ def risk_report(
     long, short = held[held > 0].sum(), held[held < 0].sum()
     sums = {"long": long, "short": short, "net": long + short, "gross": long - short}
     notes = [
-        *_notes(held, in_amounts, frame, is_used, missing),
+        *_notes(held, in_amounts, frame, is_used, is_shut, missing),
         *(_sentence(a.message) for a in caught or ()),
     ]
     span = f"{date_text(dates[0])} to {date_text(dates[-1])}"
@@ -295,6 +319,7 @@ def _notes(
     in_amounts: bool,
     frame: pd.DataFrame,
     is_used: np.ndarray,
+    is_shut: np.ndarray,
     missing: str | None,
 ) -> list[str]:
     notes, total = [], held.sum()
@@ -308,15 +333,20 @@ def _notes(
             f"The positions sum to {total:,.10g}, not 1, and are not rescaled. They are "
             f"read as {reading}."
         )
-    gaps = frame.isna() & (held.to_numpy() != 0)
+    if (traded := (frame[is_shut].notna() & (held.to_numpy() != 0)).any()).any():
+        notes.append(
+            f"The weekend returns of {listing(traded.index[traded])} are compounded into "
+            "the next weekday's."
+        )
+    gaps, is_lost = frame.isna() & (held.to_numpy() != 0), ~is_used & ~is_shut
     if missing == "zero" and (filled := gaps[is_used].any()).any():
         notes.append(
             f"Missing returns of {listing(filled.index[filled])} count as 0, which "
             "understates their risk."
         )
-    if missing != "zero" and (dropped := gaps[~is_used].any()).any():
+    if missing != "zero" and (dropped := gaps[is_lost].any()).any():
         notes.append(
-            f"{np.sum(~is_used):,} dates are left out for the missing returns of "
+            f"{is_lost.sum():,} dates are left out for the missing returns of "
             f"{listing(dropped.index[dropped])}."
         )
     return notes

@@ -93,7 +93,8 @@ def _readable(table: pd.DataFrame, order: pd.Index, name: str) -> pd.DataFrame:
         table = table.sort_values("missing", ascending=False, kind="stable")
     if name in ("contributions", "groups", "factors"):
         total = table.sum().where(table.columns != "exposure", np.nan)
-        last = total.to_frame("total").T.rename_axis(table.index.names)
+        label = "(total)" if "total" in list(table.index) else "total"
+        last = total.to_frame(label).T.rename_axis(table.index.names)
         table = pd.concat([table, last])
     if table.index.name in ("level", "date"):
         text = date_text if table.index.name == "date" else lambda a: named("", a)

@@ -102,7 +102,8 @@ def test_real_returns_against_the_usual_method(name, alpha):
 
 def test_prices_that_never_move():
     stale = RETURNS.assign(A=0.0, B=RETURNS["B"].where(DATES[40] < DATES, 0), C=1e-4)
-    following = jq.forecast_risk(stale, **OPTIONS).next()
+    with pytest.warns(jq.DataWarning, match="in a row are 0 for B"):
+        following = jq.forecast_risk(stale, **OPTIONS).next()
     assert following.loc[["A", "C"]].to_numpy().ravel() == approx([0, 0, -1e-4, -1e-4])
     assert 0.01 < following.loc["B", "var"] < 0.1
 
@@ -137,3 +138,15 @@ def test_warnings(arguments, options, message):
 def test_refusals(arguments, options, message):
     with pytest.raises(ValueError, match=message):
         jq.forecast_risk(*arguments, **OPTIONS | options)
+
+
+def test_a_stale_price_is_named_and_cash_is_not():
+    returns = RETURNS.assign(C=0.0)
+    returns.iloc[-30:, 0] = 0
+    with pytest.warns(jq.DataWarning, match=r"0 for A \(30 up to 2016-07-13\), which"):
+        jq.forecast_risk(returns, **OPTIONS)
+
+
+def test_an_array_beside_predictors_that_are_newest_first_is_refused():
+    with pytest.raises(ValueError, match="predictors is not oldest first"):
+        jq.forecast_risk(RETURNS[::-1].to_numpy(), SIGNAL[::-1], **OPTIONS)

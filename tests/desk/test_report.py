@@ -95,7 +95,8 @@ def test_a_late_listing_is_named_and_leaves_a_choice():
     )
     assert warned.risk.equals(dropped.risk)
     assert np.allclose(dropped.risk, jq.risk_report(RETURNS[300:], POSITIONS).risk)
-    assert np.allclose(filled.risk, jq.risk_report(late.fillna(0), POSITIONS).risk)
+    with pytest.warns(jq.DataWarning, match="in a row are 0 for Durbl"):
+        assert np.allclose(filled.risk, jq.risk_report(late.fillna(0), POSITIONS).risk)
     assert all("Durbl" in each.notes[0] for each in (warned, dropped, filled))
     assert dropped.data.loc["Durbl", "missing"] == 300
     assert dropped.marginal.loc["Hlth"].isna().all()
@@ -171,3 +172,23 @@ def test_a_page_of_a_portfolio_that_never_lost():
     with pytest.warns(jq.DataWarning, match="not always positive"):
         page = jq.risk_report(np.full((300, 1), 1e-4), [1]).to_html()
     assert "-0.01%" in page and "drawdowns" not in page
+
+
+def test_weekends_are_compounded_and_not_lost():
+    days = pd.date_range("2020-01-10", periods=799)
+    returns = RETURNS[["Utils", "BusEq"]][1:].set_axis(days) / 5
+    returns.loc[returns.index.day_of_week >= 5, "Utils"] = np.nan
+    none, some = (jq.risk_report(returns, {"Utils": 1, "BusEq": a}) for a in (0, 1e-10))
+    assert none.marginal.to_numpy() == approx(some.marginal.to_numpy())
+    assert none.notes == ()
+    (note,) = some.notes
+    assert "weekend returns of BusEq are compounded" in note
+
+
+def test_a_stale_price_is_noted_once():
+    returns = RETURNS[["Utils"]].set_axis(["total"], axis=1)
+    returns.iloc[-30:] = 0
+    with pytest.warns(jq.DataWarning, match="are 0 for total"):
+        report = jq.risk_report(returns, [1])
+    assert len(report.notes) == 1
+    assert "(total)" in repr(report)
