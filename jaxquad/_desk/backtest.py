@@ -132,7 +132,8 @@ def _matched(forecast: SameKind, history: History, name: str) -> np.ndarray:
     forecast = pd.Series(forecast) if isinstance(forecast, dict) else forecast
     if arrays.is_labelled(forecast) and history.is_labelled:
         is_by_asset = (
-            forecast.ndim == 1 and forecast.index.astype(object).isin(assets).all()
+            forecast.ndim == 1
+            and forecast.index.to_flat_index().astype(object).isin(assets).all()
         )
         if not is_by_asset:
             return _by_label(history_of(forecast, name), history, name)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxquad._core import arrays
+from jaxquad._core.frames import as_table
 from jaxquad._core.labels import listing, require_unique
 from jaxquad._core.types import Portfolio
 from jaxquad._core.warnings import DataWarning, warn
@@ -52,7 +53,7 @@ def stress(
 
 def _moves(shock: Portfolio, factors: pd.DataFrame) -> tuple[pd.DataFrame, bool]:
     """A row for each scenario, and whether only one was given."""
-    names = factors.columns
+    names, shock = factors.columns, as_table(shock, "shock")
     if not (isinstance(shock, Mapping) or arrays.is_labelled(shock)):
         values = arrays.as_numbers(shock, "shock")
         if values.shape != names.shape:

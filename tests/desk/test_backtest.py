@@ -126,3 +126,8 @@ def test_warnings(forecasts, message):
 def test_refusals(var, alpha, message):
     with pytest.raises(ValueError, match=message):
         jq.backtest(RETURNS, var, alpha=alpha)
+
+
+def test_long_forecasts():
+    found = jq.backtest(RETURNS.stack(), VAR.stack(), alpha=0.9)
+    pd.testing.assert_frame_equal(found, jq.backtest(RETURNS, VAR, alpha=0.9))

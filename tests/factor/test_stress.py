@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from pytest import approx
 from scipy import stats
@@ -87,3 +88,9 @@ def test_a_late_listing_is_named_and_leaves_a_choice(split):
     assert warned.equals(split(Q, late, EQUAL, missing="drop"))
     assert split(Q, late, EQUAL, missing="zero").equals(split(Q, late.fillna(0), EQUAL))
     assert split(Q, late, {"A": 1}).equals(split(Q, whole, {"A": 1}))
+
+
+def test_scenarios_in_polars(model):
+    moves = {"market": [-0.02, 0.01]}
+    found = model.stress(EQUAL, pl.DataFrame(moves))
+    pd.testing.assert_frame_equal(found, model.stress(EQUAL, pd.DataFrame(moves)))
