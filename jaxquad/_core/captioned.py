@@ -6,13 +6,19 @@ import pandas as pd
 
 
 class Captioned(pd.DataFrame):
-    """Shown with `attrs["caption"]` above it. What is computed from it is a plain frame."""
+    """Shown with `attrs["caption"]` above it, as are its slices."""
+
+    @property
+    def _constructor(self) -> type:
+        return Captioned
 
     def __repr__(self) -> str:
-        return f"{self.attrs['caption']}\n{super().__repr__()}"
+        caption = self.attrs.get("caption")
+        return f"{caption}\n" * bool(caption) + repr(pd.DataFrame(self))
 
     def _repr_html_(self) -> str:
-        return f"<p>{html.escape(self.attrs['caption'])}</p>{pd.DataFrame(self)._repr_html_()}"  # type: ignore[operator]
+        caption = html.escape(self.attrs.get("caption", ""))
+        return f"<p>{caption}</p>{pd.DataFrame(self)._repr_html_()}"  # type: ignore[operator]
 
     def __reduce__(self) -> tuple:
         """As a plain frame, which opens without this package."""

@@ -234,6 +234,8 @@ def risk_report(
 def _holdings(history: History, positions: Portfolio) -> tuple[np.ndarray, pd.Series]:
     """Which assets the positions name, if only with a 0, and their positions."""
     assets = history.assets
+    if isinstance(positions, pd.DataFrame) and positions.shape[1] == 1:
+        positions = positions.iloc[:, 0]
     values = np.asarray(match_one(positions, assets, len(assets)))
     if not values.any():
         raise ValueError("positions are all 0, so there is no risk to report")

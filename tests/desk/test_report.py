@@ -77,7 +77,7 @@ def test_the_forecast_and_its_backtest_are_the_portfolios(report):
 
 
 def test_amounts_are_not_rescaled(report):
-    money = jq.risk_report(RETURNS[::-1], 2e6 * POSITIONS, factors=FACTORS)
+    money = jq.risk_report(RETURNS[::-1], (2e6 * POSITIONS).to_frame(), factors=FACTORS)
     for name in "risk", "contributions", "factors":
         expected = 2e6 * report.tables()[name].to_numpy()
         assert money.tables()[name].to_numpy() == approx(expected, nan_ok=True)

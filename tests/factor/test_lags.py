@@ -47,7 +47,7 @@ def test_a_holiday_of_either_table_costs_no_forecast():
 
 def test_a_line_on_the_same_dates_factors_is_shown_as_conditional():
     model = rolled()
-    for frame in model.forecast(), model.backtest():
+    for frame in model.forecast().tail().round(3), model.backtest():
         assert "Conditional" in repr(frame) and "Conditional" in frame._repr_html_()
         assert type(pickle.loads(pickle.dumps(frame))) is pd.DataFrame
     assert "Conditional" not in repr(rolled(lag=1).forecast())

@@ -94,3 +94,11 @@ def test_scenarios_in_polars(model):
     moves = {"market": [-0.02, 0.01]}
     found = model.stress(EQUAL, pl.DataFrame(moves))
     pd.testing.assert_frame_equal(found, model.stress(EQUAL, pd.DataFrame(moves)))
+
+
+@pytest.mark.parametrize("first", ["2024-01-02", "2024-01-04", "2024-01-05"])
+def test_a_first_date_in_midweek_is_not_lost_beside_a_coin(first):
+    days = pd.date_range(first, periods=70)
+    returns = RETURNS[:70][["A", "B"]].set_axis(days)
+    returns.loc[days.day_of_week >= 5, "B"], returns.loc[first] = np.nan, -0.2
+    assert jq.worst_case(Q, returns, [0.5, 0.5]).iloc[0] > 0

@@ -89,6 +89,8 @@ def over_same_spans(
     is_kept = every.isin(days) | (every.day_of_week >= 5)
     if (days.day_of_week >= 5).any():
         is_kept |= every.isin([day for t in tables.values() for day in _holidays(t)])
+    # The first return spans only the closed days that lead straight up to it.
+    is_kept[:4] = np.logical_and.accumulate(is_kept[3::-1])[::-1]
     grid, values, idle = every[is_kept], {}, {}
     closed = np.zeros(len(grid), bool)
     for name, table in tables.items():
