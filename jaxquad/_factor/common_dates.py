@@ -75,8 +75,9 @@ def _loss_of_dates(gaps: np.ndarray, total: int, dates: Labels, assets: Labels) 
     worst = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
     numbers = np.arange(len(counts))
     causes = listing(f"{named(numbers == i, assets)} ({counts[i]:,})" for i in worst)
+    when = f"{first}, is" if len(rows) == 1 else f"between {first} and {last}, are"
     return (
-        f"{len(rows):,} of the {total:,} dates, between {first} and {last}, are left out "
+        f"{len(rows):,} of the {total:,} dates, {when} left out "
         f"for the missing returns of {causes}. Give missing='zero' to count a position as "
         "cash on those dates, or missing='drop' to accept this"
     )

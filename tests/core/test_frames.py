@@ -54,12 +54,13 @@ def test_names_are_matched(convert, model):
     assert list(predicted.index) == list(DAYS)
     assert_series_equal(Q.risk(convert(RETURNS)), Q.risk(RETURNS))
     held = {"B": 0.3, "A": 0.7}
-    expected = jq.contributions(Q, RETURNS, held)
+    expected = jq.contributions(Q, RETURNS, held, missing="drop")
     for portfolio in (
         held,
         pl.DataFrame({"asset": list(held), "weight": list(held.values())}),
     ):
-        assert_series_equal(jq.contributions(Q, convert(RETURNS), portfolio), expected)
+        parts = jq.contributions(Q, convert(RETURNS), portfolio, missing="drop")
+        assert_series_equal(parts, expected)
 
 
 def test_frames_without_dates_go_by_position():

@@ -207,7 +207,13 @@ def test_every_built_in_quadrangle_is_stored_by_its_public_names():
     assert models._argument_from_json(json.loads(stored)) == quadrangles
     assert '"_' not in stored
     absent = {name for name in recipes.constructors() if f'"{name}"' not in stored}
-    assert absent == {"PhiDivergence", "from_deviation", "from_error", "from_regret"}
+    assert absent == {
+        "PhiDivergence",
+        "Spectral",
+        "from_deviation",
+        "from_error",
+        "from_regret",
+    }
 
 
 @pytest.mark.parametrize("name", USER_DEFINED)

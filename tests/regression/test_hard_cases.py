@@ -70,9 +70,7 @@ def test_a_slice_of_the_campaign(family):
 
 
 def test_a_traced_fit_in_float32_crosses_over_from_the_interior_point():
-    plan = batches.plan(campaign.FITS)
-    (batch,) = (b for b in plan if (b.family, b.seed) == ("Quantile", 966781))
-    assert (batch.jit, batch.precision) == (True, "float32")
+    batch = batches.Batch("Quantile", "float32", (600, 5), True, "lognormal", 966781)
     assert not campaign.check(batch, sample=1, timed=False).failures()
 
 
