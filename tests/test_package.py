@@ -100,3 +100,6 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
     command = [sys.executable, "-S", target / "bin/jaxquad", "fit", "--example"]
     out = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
     assert "30 of 30" in out
+    command[-2] = "report"  # which needs its template
+    subprocess.check_output(command, cwd=tmp_path, env=environment)
+    assert "<svg" in (tmp_path / "report.html").read_text("utf-8")

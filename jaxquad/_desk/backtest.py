@@ -11,7 +11,7 @@ from jaxquad._core.labels import listing, require_unique, with_comparable_rows
 from jaxquad._core.summary import Summary
 from jaxquad._core.types import Numbers, SameKind
 from jaxquad._core.warnings import DataWarning, warn
-from jaxquad._factor.backtest import coverage_tests
+from jaxquad._inference.exceedances import coverage_tests
 
 if TYPE_CHECKING:
     import pandas as pd

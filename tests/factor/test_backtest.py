@@ -7,7 +7,7 @@ from scipy import stats
 
 import jaxquad as jq
 from jaxquad._cli import main
-from jaxquad._factor.backtest import coverage_tests
+from jaxquad._inference.exceedances import coverage_tests
 
 RETURNS, FACTORS = jq.load_example()
 RETURNS, FACTORS = RETURNS.iloc[:, :2].copy(), FACTORS[["MktRF"]]
