@@ -158,8 +158,17 @@ def _read(path: Path, device: jax.Device) -> jax.stages.Compiled:
     with contextlib.suppress(OSError):
         os.utime(path)
     code, inputs, outputs = pickle.loads(content)
+    if b"lapack_" in code:
+        _link_lapack()
     load = serialize_executable.deserialize_and_load
     return load(code, inputs, outputs, device.client, [device])
+
+
+@functools.cache
+def _link_lapack() -> None:
+    """JAX links LAPACK when it first lowers a call to it. Until then a call crashes."""
+    matrix = jax.ShapeDtypeStruct((2, 2), np.float32)
+    jax.jit(jax.lax.linalg.lu).trace(matrix).lower(lowering_platforms=("cpu",))
 
 
 def _write(path: Path, program: jax.stages.Compiled) -> None:

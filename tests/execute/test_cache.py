@@ -182,3 +182,18 @@ def test_a_program_from_jaxs_own_cache_is_not_stored(folder, monkeypatch):
     jq.clear_cache()
     run_at_once(100)
     assert list((folder.parent / "jax").iterdir()) and not list(folder.iterdir())
+
+
+WITH_LAPACK = """
+import jax, numpy as np
+from jaxquad._execute import programs
+lower = programs.call(jax.lax.linalg.cholesky, np.diag(np.float32([4, 9])))
+print(*np.asarray(lower).diagonal())
+"""
+
+
+def test_a_new_process_runs_a_stored_program_that_calls_lapack(folder):
+    for _ in range(2):
+        printed = subprocess.check_output([sys.executable, "-c", WITH_LAPACK])
+        assert printed.split() == [b"2.0", b"3.0"]
+    assert len(list(folder.iterdir())) == 1
