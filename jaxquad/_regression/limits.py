@@ -13,6 +13,7 @@ from jaxquad._optimize.constrained import diagnosis
 from jaxquad._optimize.constrained.problem import Function, Rows
 from jaxquad._optimize.constrained.redundancy import implied
 from jaxquad._optimize.constrained.region import Region
+from jaxquad._optimize.status import Status
 from jaxquad._regression.inputs import Data
 
 # A pair, of which each side is None, a number, an array, or labelled by factor.
@@ -88,11 +89,26 @@ def require_feasible(region: Region | None, data: Data) -> None:
         return
     variables = _variables(data)
     diagnosis.require_ordered(region, variables)
+    if unit := _distance(region):
+        with arrays.on_host():
+            if not _is_met_in_own_units(region):
+                diagnosis.require_feasible(region, variables, unit)
+
+
+def _distance(region: Region) -> float:
+    """Roughly, of the region from zero. 0 if the bounds' nearest point is in it."""
     matrix, limits = Limits.of(region).one_sided()
     nearest = np.clip(0, region.lower, region.upper)
     excess, sizes = matrix @ nearest - limits, abs(matrix).sum(axis=1)
-    if (excess > 0).any():
-        moves = excess / np.where(sizes > 0, sizes, 1)
-        with arrays.on_host():
-            unit = max(moves.max(), abs(nearest).max())
-            diagnosis.require_feasible(region, variables, unit)
+    moves = excess / np.where(sizes > 0, sizes, 1)
+    return max(moves.max(), abs(nearest).max()) if (excess > 0).any() else 0
+
+
+def _is_met_in_own_units(region: Region) -> bool:
+    """The diagnosis has one unit for all slopes, and theirs may be many orders apart."""
+    sizes = 2.0 ** np.frexp(abs(region.joined("matrix") * 1.0).max(axis=0))[1]
+    linear = (rows._replace(matrix=rows.matrix / sizes) for rows in region.linear)
+    scaled = Region(region.lower * sizes, region.upper * sizes, tuple(linear))
+    nothing = Function(np.zeros(len(sizes)), np.float64(0))
+    found = diagnosis.least(nothing, scaled, _distance(scaled) or 1)
+    return bool(found.status == Status.CONVERGED)

@@ -194,6 +194,25 @@ def test_limits_hold_beside_a_response_that_dwarfs_them():
     assert abs(fits.coef @ rows.T - 0.15).max() <= 0.05 + 1e-10
 
 
+@pytest.mark.filterwarnings("ignore:.*did not converge")
+@pytest.mark.parametrize(
+    "traits", [("fixed",), ("positive", "caps"), ("positive", "twice")]
+)
+def test_limits_on_slopes_of_very_different_sizes_are_never_missed_or_refused(traits):
+    rng, converged = np.random.default_rng(1), 0
+    for _ in range(60):
+        units = 2.0 ** rng.integers(-12, 27, 4)
+        x, y = X / units, Y * 10 ** rng.uniform(0, 15)
+        options, witness = constrained_campaign._limits(
+            rng, ("sum", "groups", *traits), units
+        )
+        fit = jq.regress(jq.Mean(), x, y, **options)
+        problem = constrained_campaign.Problem.of(jq.Mean(), x, y, None, **options)
+        assert not fit.converged or problem.violation(fit.coef, witness) < 1e-10
+        converged += fit.converged
+    assert converged > 50
+
+
 def test_a_pair_of_bounds_for_each_factor_is_refused():
     for bounds in [(0, 1), (0, 1)], [[0, 1], [0, 1]]:
         with pytest.raises(ValueError, match=r"one tuple \(lower, upper\)"):

@@ -14,12 +14,14 @@ from jaxquad._optimize.status import Status
 
 
 def is_rough(problem: Problem, x: Points) -> Flags:
-    """Whether a limit is missed. One of zero has no size, and is left to the solver."""
-    xp, missed = namespace(x), []
-    for rows, side in (problem.equalities, abs), (problem.inequalities, lambda a: a):
-        rounding = epsilon(x) ** 0.7 * rows.magnitude(xp.full_like(x, abs(x).max()))
-        missed.append((side(rows.excess(x)) > rounding) & (rows.limits != 0))
-    return xp.concatenate(missed).any()
+    """Whether a limit is missed by more than the rounding of its own terms."""
+    xp, same, other = namespace(x), problem.equalities, problem.inequalities
+    rows = Rows(*map(xp.concatenate, zip(same, other, strict=True)))
+    # A limit of zero has no size, so a slope takes one from the other limits that it is in.
+    ends = xp.where(rows.limits == 0, np.inf, abs(rows.limits))
+    sizes = 1 / (abs(rows.matrix) / ends[:, None]).max(axis=0, initial=1)
+    misses = xp.concatenate([abs(same.excess(x)), other.excess(x)])
+    return (misses > epsilon(x) ** 0.7 * rows.magnitude(abs(x) + sizes)).any()
 
 
 def repaired(
