@@ -6,10 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.optimize
 
 import jaxquad as jq
 from benchmarks import conic, constrained_campaign
 from benchmarks.batches import Batch
+from jaxquad._numerics import lu
 from tests.datasets import LINE_X, LINE_Y
 from tests.families import COMBINATORS, USER_DEFINED
 from tests.problems import BUILT_IN, each, hard_responses
@@ -422,3 +424,25 @@ def test_the_campaign_catches_a_wrong_fit(monkeypatch):
             jq, "regress", lambda *a, c=change, **k: regress(*a, **k | c)
         )
         assert complaint in constrained_campaign.check(case)[0].wrong
+
+
+def test_a_batch_of_many_factors():
+    rng = np.random.default_rng(3)
+    x, y = rng.normal(size=(128, 80)), rng.normal(size=(128, 256))
+    fits = jq.regress(jq.Expectile(0.5), x, y, bounds=(0, None), intercept=None)
+    assert fits.converged.all()
+    expected = [scipy.optimize.nnls(x, column)[0] for column in y.T]
+    np.testing.assert_allclose(fits.coef, expected, atol=1e-5)
+
+
+def test_a_cpu_gets_no_batch_of_lapack_calls():
+    """Two at once can deadlock, and a test of that would hang."""
+    rng = np.random.default_rng(4)
+    roots, sides = rng.normal(size=(3, 4, 4)), rng.normal(size=(3, 4))
+    matrices = roots @ roots.mT + np.eye(4)
+    solve = jax.jit(jax.vmap(lambda matrix, side: lu.solver(matrix)(side)))
+    expected = np.linalg.solve(matrices, sides[..., None])[..., 0]
+    np.testing.assert_allclose(solve(matrices, sides), expected, atol=1e-5)
+    code = solve.trace(matrices, sides).lower(lowering_platforms=("cpu",)).as_text()
+    calls = [line for line in code.splitlines() if "@lapack_" in line]
+    assert calls and not any("3x4x4" in line for line in calls)

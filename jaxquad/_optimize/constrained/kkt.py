@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxquad._core.arrays import namespace
 from jaxquad._core.types import Points, Samples, Scalars, Squares
+from jaxquad._numerics import lu
 from jaxquad._numerics.linalg import dot
 from jaxquad._optimize.constrained.problem import epsilon, on_rows
 from jaxquad._optimize.constrained.program import Curve, Program
@@ -262,8 +263,8 @@ def _factorised(
     whole *= factors[:, None]
     whole *= factors[None]
     if xp is jnp:
-        lu = jax.scipy.linalg.lu_factor(whole + np.diag(4 * epsilon(gram) * signs))
-        return lambda side: factors * jax.scipy.linalg.lu_solve(lu, factors * side)
+        scaled = lu.solver(whole + np.diag(4 * epsilon(gram) * signs))
+        return lambda side: factors * scaled(factors * side)
     # SciPy would keep the factors, but its threads fight NumPy's for the cores.
     whole.flat[:: len(whole) + 1] += 4 * epsilon(gram) * signs
 

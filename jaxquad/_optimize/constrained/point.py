@@ -1,7 +1,10 @@
 """From a program's unknowns to a point that meets the problem's constraints to rounding."""
 
+import numpy as np
+
 from jaxquad._core.arrays import namespace
 from jaxquad._core.types import Points
+from jaxquad._numerics import lu
 from jaxquad._numerics.linalg import dot
 from jaxquad._optimize.constrained.problem import Distance, Problem, epsilon
 
@@ -32,5 +35,7 @@ def point_of(problem: Problem, z: Points) -> Points:
         gram = dot(moves, matrix.T)
         diagonal = gram.diagonal()
         gram += xp.diag(64 * eps * diagonal + (diagonal == 0))
-        x += dot(xp.linalg.solve(gram, limits - dot(matrix, x)), moves)
+        misses = limits - dot(matrix, x)
+        prices = xp.linalg.solve(gram, misses) if xp is np else lu.solver(gram)(misses)
+        x += dot(prices, moves)
     return xp.clip(x, problem.lower, problem.upper)

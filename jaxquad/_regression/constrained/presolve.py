@@ -84,7 +84,7 @@ def pose(task: Task, sample: Sample, start: Points) -> tuple[Problem, Units]:
         parts += (Distance(task.penalty.l1 * slopes / scale, zeros),)
         ridge = task.penalty.l2 * slopes * (slopes / scale)
     equalities, inequalities = (Rows(a * slopes[None], b) for a, b in limits[2:])
-    is_warm = abs(start / slopes).max() < _RADIUS
+    is_warm = (abs(start / slopes) < _RADIUS).all()  # XLA's max may drop a NaN.
     problem = Problem(
         Function(zeros, xp.zeros_like(scale), parts),
         ridge,
