@@ -9,9 +9,9 @@ import numpy as np
 from jaxquad._core import arrays
 from jaxquad._core.constraints import Linear, Variables, box, linear_rows, with_names
 from jaxquad._core.types import Points, SameKind
-from jaxquad._optimize.constrained import diagnosis
+from jaxquad._optimize.constrained import cascade, diagnosis
 from jaxquad._optimize.constrained.problem import Function, Rows
-from jaxquad._optimize.constrained.redundancy import implied
+from jaxquad._optimize.constrained.redundancy import implied, without_implied
 from jaxquad._optimize.constrained.region import Region
 from jaxquad._optimize.status import Status
 from jaxquad._regression.inputs import Data
@@ -110,5 +110,7 @@ def _is_met_in_own_units(region: Region) -> bool:
     linear = (rows._replace(matrix=rows.matrix / sizes) for rows in region.linear)
     scaled = Region(region.lower * sizes, region.upper * sizes, tuple(linear))
     nothing = Function(np.zeros(len(sizes)), np.float64(0))
-    found = diagnosis.least(nothing, scaled, _distance(scaled) or 1)
+    unit = np.float64(_distance(scaled) or 1)
+    problem = without_implied(scaled.problem(nothing, np.full(len(sizes), unit), unit))
+    found = cascade.solve(problem, np.float64(1e-8), np.int32(-1)).solution
     return bool(found.status == Status.CONVERGED)

@@ -14,7 +14,6 @@ from jaxquad._core.labels import listing
 from jaxquad._optimize.constrained import cascade
 from jaxquad._optimize.constrained.cascade import Solution
 from jaxquad._optimize.constrained.problem import Function
-from jaxquad._optimize.constrained.redundancy import without_implied
 from jaxquad._optimize.constrained.region import Limit, Region
 from jaxquad._optimize.status import Infeasible, Status
 
@@ -67,9 +66,7 @@ def least(function: Function, region: Region, unit: float) -> Solution:
     problem = region.problem(
         function, np.full(len(region.lower), unit), np.float64(unit)
     )
-    return cascade.solve(
-        without_implied(problem), np.float64(1e-8), np.int32(-1)
-    ).solution
+    return cascade.solve(problem, np.float64(1e-8), np.int32(-1)).solution
 
 
 def _row_by_row(region: Region) -> Region:
