@@ -27,6 +27,7 @@ class Rows(NamedTuple):
     periods: Labels = None  # if the labels had to be matched
     skipped: "pd.DataFrame | None" = None  # x, on the periods that only one table has
     unmatched: Unmatched = Unmatched()
+    is_reordered: bool = False  # whether x had them in another order
 
 
 def column_labels(value: SameKind, name: str) -> Labels:
@@ -90,7 +91,8 @@ def on_common_rows(
         within = int(((only_in_x > keys.min()) & (only_in_x < keys.max())).sum())
     unmatched = Unmatched(len(only_in_y), len(only_in_x), within, len(closed))
     skipped = x.reindex(only_in_x.append(only_in_y))
-    rows = Rows(labels[shared], keys, skipped, unmatched)
+    is_reordered = not x.index[x.index.isin(keys)].equals(keys)
+    rows = Rows(labels[shared], keys, skipped, unmatched, is_reordered)
     y = y if shared.all() else y[shared]
     return aligned(x, keys, x_name), y, aligned(weights, keys, "weights"), rows
 

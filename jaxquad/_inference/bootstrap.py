@@ -17,7 +17,7 @@ from jaxquad._execute.progress import progress_bar
 from jaxquad._inference.constraints import withhold_constrained
 from jaxquad._inference.findings import Findings, named_terms
 from jaxquad._inference.influence import Basis, rows_of
-from jaxquad._inference.wald import equal_slopes
+from jaxquad._inference.wald import effects, equal_slopes
 from jaxquad._optimize.status import Status
 from jaxquad._regression.design import Design
 from jaxquad._regression.fitting import jobs
@@ -27,6 +27,7 @@ from jaxquad._regression.options import Estimates, Options, estimates
 from jaxquad._regression.presolve import Chunk
 
 _FITS_IN_A_BATCH, _VALUES_IN_A_BATCH = 2**18, 2**24
+_LEAST_DRAWS = 20  # as Student's t, a 95% interval then covers 93.5%
 # Beyond these shares of the draws, those that remain no longer stand for all.
 _MOST_UNSOLVED, _MOST_WITHOUT_A_FACTOR, _MOST_LEFT_OUT = 0.05, 0.01, 0.5
 
@@ -67,6 +68,8 @@ def bootstrap(
     width = max(1, min(most // scheme.draws, 2**22 // rows, count))
     wanted = _can_resample(data, fit, scheme, findings)
     responses = np.flatnonzero(wanted.any(axis=0))
+    for response in responses.tolist() if (why := _flaw(scheme, data)) else ():
+        findings.fault(response, why)
 
     with on_host(), progress_bar(int(wanted.sum()) * scheme.draws) as tick:
         levels = [
@@ -100,11 +103,25 @@ def bootstrap(
             if findings.draws is not None:
                 findings.draws[:, block] = data.sign * values + 0
             for i, response in enumerate(block if findings.compares_slopes else ()):
-                slopes = np.concatenate(values[:, i, :, 1:], axis=1)
+                matrix = effects(data.x[data.used(response)])
+                slopes = np.concatenate(values[:, i, :, 1:] @ matrix.T, axis=1)
                 slopes = slopes[np.isfinite(slopes).all(axis=1)]
                 if len(slopes) > 1:
-                    test = equal_slopes(fit.coef[:, response], np.cov(slopes.T))
-                    findings.equal_slopes[response] = test
+                    own = fit.coef[:, response] @ matrix.T
+                    findings.equal_slopes[response] = equal_slopes(
+                        own, np.cov(slopes.T)
+                    )
+
+
+def _flaw(scheme: Scheme, data: Data) -> str:
+    if scheme.draws < _LEAST_DRAWS:
+        return f"with under {_LEAST_DRAWS} draws the intervals cover too seldom"
+    if scheme.block_length != 1 and data.rows is not None and data.rows.nlevels > 1:
+        return (
+            "the index has several levels, so blocks follow the rows' order and not "
+            "their dates; for a panel use 'cluster'"
+        )
+    return ""
 
 
 def _can_resample(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxquad._core import arrays
-from jaxquad._core.labels import aligned, place, with_comparable_rows
+from jaxquad._core.labels import place, require_unique, with_comparable_rows
 from jaxquad._core.types import SameKind
 from jaxquad._inference.findings import Findings
 from jaxquad._inference.influence import rows_of
@@ -27,7 +27,16 @@ def cluster_codes(groups: SameKind, data: Data) -> np.ndarray:
     elif arrays.is_labelled(groups) and data.rows is not None:
         tables = {data.names[1]: pd.Series(0, rows), "groups": groups}
         fitted, groups = with_comparable_rows(tables).values()
-        groups = aligned(groups, fitted.index, "groups")
+        if not groups.index.equals(fitted.index):
+            require_unique(groups.index, "groups")
+            groups = groups.astype(object).reindex(fitted.index)
+    elif data.is_reordered:
+        raise ValueError(
+            "{} and {} came in different row orders, so an array of groups is ambiguous; "
+            "give pandas.Series(groups, index) with the index that it follows".format(
+                *data.names
+            )
+        )
     groups = np.asarray(groups, object)
     if groups.shape != (len(rows),):
         raise ValueError(

@@ -149,7 +149,8 @@ def infer(
     check_request(method, draws, block_length, seed)
     if (method == "cluster") != (groups is not None):
         raise ValueError(
-            "the method 'cluster' and groups go together: inference('cluster', groups=...)"
+            "the method 'cluster' and groups go together: inference('cluster', groups=...). "
+            "A summary takes that result as its se"
         )
     clusters = None if groups is None else cluster_codes(groups, data)
     if method in ("nid", "ker"):
@@ -194,12 +195,13 @@ def infer(
     if faults:
         warn("; ".join(faults), DataWarning)
     terms = term_labels(data) if layout.is_labelled else None
+    names = ["intercept", *data.factor_names()]
     return Inference(
         layout.vectors(params, terms),
         layout.vectors(findings.bse, terms),
         words,
         (*faults, *sentences(findings.cautions, data)),
-        Joint(layout, ["intercept", *data.factor_names()], params, findings),
+        Joint(layout, names, params, findings, options.region is not None),
     )
 
 

@@ -23,6 +23,7 @@ class Joint:
     terms: Sequence[Hashable]
     params: np.ndarray
     findings: Findings
+    is_constrained: bool
 
     def cov(self) -> SameKind:
         return self._stacked(self.findings.cov, self.terms, None)
@@ -39,9 +40,18 @@ class Joint:
         return self._stacked(findings.draws, range(findings.n_draws), "draw")
 
     def wald_test(self, restrictions: Restrictions) -> WaldTest:
-        equations = as_equations(restrictions, self.terms)
-        test = chi_square(self.params, self.findings.cov, *equations)
-        return self._test(*test, self.layout)
+        matrix, values = as_equations(restrictions, self.terms)
+        statistic, df = chi_square(self.params, self.findings.cov, matrix, values)
+        is_free = (self.findings.bse > 0).any(axis=(0, 1))
+        is_short = (df < np.linalg.matrix_rank(matrix * is_free)) & ~np.isnan(statistic)
+        if is_short.any() and not self.is_constrained:
+            warn(
+                "a combination of the restrictions has too little variance to measure, "
+                "and is left out of the test; centre nearly collinear factors, such as "
+                "the powers of a year",
+                DataWarning,
+            )
+        return self._test(statistic, df, self.layout)
 
     def equal_slopes_test(self) -> WaldTest:
         if not self.findings.compares_slopes:

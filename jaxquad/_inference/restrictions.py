@@ -2,13 +2,13 @@
 
 import numbers
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
 
 from jaxquad._core import arrays
-from jaxquad._core.labels import listing, require_unique
+from jaxquad._core.labels import aligned, listing, require_unique
 from jaxquad._core.types import Numbers, SameKind
 
 Restrictions: TypeAlias = "str | Sequence[str] | Numbers | tuple[Numbers, Numbers]"
@@ -21,6 +21,10 @@ def as_equations(
 ) -> tuple[np.ndarray, np.ndarray]:
     """R and r of the hypothesis R params = r."""
     names = [_name(term) for term in terms]
+    if isinstance(given, Mapping):
+        raise ValueError(
+            "restrictions cannot be a dict; write equations, such as 'a = 1, b = 0'"
+        )
     texts = [given] if isinstance(given, str) else given
     if np.iterable(texts) and getattr(texts, "ndim", 1) == 1:
         texts = list(texts)
@@ -31,6 +35,8 @@ def as_equations(
     is_pair = isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) > 0
     matrix, values = given if is_pair else (given, 0.0)
     if arrays.is_labelled(matrix):
+        if matrix.ndim == 2:
+            values = aligned(values, matrix.index, "the restrictions' r")
         matrix = matrix.to_frame().T if matrix.ndim == 1 else matrix
         matrix = matrix.set_axis([_name(label) for label in matrix.columns], axis=1)
         require_unique(matrix.columns, "restrictions")

@@ -13,7 +13,7 @@ import numpy as np
 from jaxquad._core.arrays import on_host
 from jaxquad._inference.findings import Findings
 from jaxquad._inference.influence import effective_rows, rows_of
-from jaxquad._inference.wald import equal_slopes
+from jaxquad._inference.wald import effects, equal_slopes
 from jaxquad._optimize.status import Status
 from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._quadrangles.quantile import Quantile
@@ -108,8 +108,10 @@ def sandwich(
         bridge = np.minimum.outer(taus, taus) - np.outer(taus, taus)
         bridge = np.kron(bridge, np.ones((data.x.shape[1],) * 2))
         for response in range(lines.shape[1]):
-            root = np.concatenate(roots[:, response, 1:])
-            test = equal_slopes(lines[:, response, 1:], bridge * (root @ root.T))
+            matrix = effects(data.x[data.used(response)])
+            root = np.concatenate(matrix @ roots[:, response, 1:])
+            slopes = lines[:, response, 1:] @ matrix.T
+            test = equal_slopes(slopes, bridge * (root @ root.T))
             findings.equal_slopes[response] = test
 
 

@@ -46,6 +46,21 @@ def chi_square(
     return np.where(is_tested, statistic, np.nan), varies.sum(axis=-1)
 
 
+def effects(x: np.ndarray) -> np.ndarray:
+    """The matrix that turns slopes into their effects on the line, less its mean.
+
+    Equal effects are equal slopes, however nearly collinear the factors. Columns that add
+    up to a constant are an intercept, which has no effect here and may differ.
+    """
+    x = x.astype(np.float64) - x[:1]
+    x -= x.sum(axis=0) / max(len(x), 1)
+    sizes = np.linalg.norm(x, axis=0)
+    _, values, vt = np.linalg.svd(
+        x / np.where(sizes > 0, sizes, 1), full_matrices=False
+    )
+    return (vt.T * values * (values > 1e-10)) @ vt * sizes * (sizes > 0)[:, None]
+
+
 def equal_slopes(slopes: np.ndarray, cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For one response: `slopes` has a row for each level, and `cov` is of them all."""
     levels, factors = slopes.shape

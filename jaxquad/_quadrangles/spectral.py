@@ -32,6 +32,10 @@ class Spectral(AboutTheMean):
         _check(distortion)
 
     def _deviation(self, x: Array, p: Array) -> Array:
+        if jax.eval_shape(lambda s: self.distortion(s), p[:1]).shape != (1,):
+            raise ValueError(
+                "Spectral: for several distortions give a list, not a stack"
+            )
         x = x - centre(x, p)
         rank, mass, _, above, _ = ranked(x, p)
         edges = jnp.append(above, 1)

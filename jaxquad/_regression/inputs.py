@@ -41,6 +41,7 @@ class Data:
     in_jax: tuple[object, ...] = ()  # those of x, y and the weights that JAX holds
     checksums: tuple[bytes, ...] | None = None  # of the arrays, when they were fitted
     unmatched: Unmatched = Unmatched()  # noqa: RUF009
+    is_reordered: bool = False  # whether the rows of x had to be put in the order of y
 
     @property
     def is_labelled(self) -> bool:
@@ -176,9 +177,8 @@ def gather(
     is_single = y.ndim == 1
     y = y[:, None] if is_single else y
     labels = rows.labels, factors, responses
-    data = Data(
-        x, y, weights, is_single, *labels, 1, names, in_jax, None, rows.unmatched
-    )
+    matching = rows.unmatched, rows.is_reordered
+    data = Data(x, y, weights, is_single, *labels, 1, names, in_jax, None, *matching)
     return data, rows
 
 

@@ -148,6 +148,8 @@ def batch_of(
 ) -> Batch:
     x = layout.pooled(values)
     if isinstance(weights, np.ndarray) and layout.axis_name is None and weights.size:
+        if isinstance(where, np.ndarray) and where.shape == weights.shape:
+            weights = np.where(where, weights, 0)
         # Float64 weights of any size must survive the cast to float32.
         axes = tuple(i for i in layout.examples if i < weights.ndim)
         largest = np.nanmax(weights, axes, initial=0, keepdims=True)

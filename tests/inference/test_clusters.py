@@ -99,10 +99,37 @@ def test_a_factor_that_varies_in_few_clusters_warns():
         ("pairs", FIRM, "go together"),
         ("cluster", "sector", "no level 'sector'"),
         ("cluster", [1, 2], "each of the 400 rows"),
-        ("cluster", FIRM.iloc[1:], "groups has no entry for"),
+        ("cluster", FIRM.iloc[1:], "groups has no value at"),
         ("cluster", FIRM.mask(FIRM == "firm 03"), "no value at row .'firm 03'"),
     ],
 )
 def test_bad_groups(fit, method, groups, message):
     with pytest.raises(ValueError, match=message):
         fit.inference(method, groups=groups)
+
+
+def test_an_array_of_groups_is_refused_if_the_tables_had_different_orders(fit):
+    x = X.sort_values()
+    reordered, groups = jq.regress(jq.Mean(), x, Y), FIRM[x.index]
+    with pytest.raises(ValueError, match="different row orders"):
+        reordered.inference("cluster", groups=groups.to_numpy())
+    found, expected = (
+        each.inference("cluster", groups=groups, draws=20) for each in (reordered, fit)
+    )
+    np.testing.assert_allclose(found.bse, expected.bse)
+
+
+def test_groups_may_lack_the_rows_that_are_not_used():
+    fit = jq.regress(jq.Mean(), X.mask(X.index == INDEX[0]), Y)
+    found, expected = (
+        fit.inference("cluster", groups=groups, draws=20).bse
+        for groups in (FIRM.iloc[1:], FIRM)
+    )
+    np.testing.assert_allclose(found, expected)
+
+
+def test_blocks_of_a_panel_and_few_draws_are_warned_of(fit):
+    with pytest.warns(jq.DataWarning, match="for a panel use 'cluster'"):
+        fit.inference("block", draws=20)
+    with pytest.warns(jq.DataWarning, match="under 20 draws"):
+        fit.inference(draws=5)

@@ -36,7 +36,7 @@ def test_a_coefficient_at_or_near_its_limit_gets_no_error(fit):
 def test_collinear_factors_get_no_error():
     fit = jq.regress(Q, X.assign(D=X["A"]), Y, bounds=(-5, 5))
     with pytest.warns(jq.DataWarning, match="for A, D, which collinear"):
-        errors = fit.inference(draws=10).bse
+        errors = fit.inference(draws=20).bse
     assert list(errors.index[errors.isna()]) == ["A", "D"]
 
 

@@ -106,8 +106,10 @@ def test_each_draw_has_the_chosen_intercept(intercept):
 def test_two_sided_least_squares_in_returns():
     returns = -FOOD.to_frame()
     model = jq.fit_factor_model(jq.Mean(), returns, INCOME, two_sided=True)
-    result = model.inference(draws=8)
-    lines = [np.polyfit(X[rows, 0], -Y[rows], 1)[::-1] for rows in map(picks, range(8))]
+    result = model.inference(draws=20)
+    lines = [
+        np.polyfit(X[rows, 0], -Y[rows], 1)[::-1] for rows in map(picks, range(20))
+    ]
     np.testing.assert_allclose(result.params, [np.polyfit(X[:, 0], -Y, 1)[::-1]], 1e-3)
     np.testing.assert_allclose(result.bse, [np.std(lines, axis=0, ddof=1)], 1e-3)
     with pytest.raises(ValueError, match="plain quantile regression"):
@@ -190,7 +192,7 @@ def test_nine_rows_give_errors_or_a_reason(method):
         assert np.isnan(result.bse).all()
     else:
         with pytest.warns(UserWarning, match="unreliable"):
-            assert (fit.inference(method, draws=8).bse > 0).all()
+            assert (fit.inference(method, draws=20).bse > 0).all()
 
 
 def test_errors_that_mean_nothing_are_withheld():

@@ -76,4 +76,4 @@ def test_a_confidence_level_given_as_alpha():
 def test_intervals_known_to_cover_badly_warn(q, method, message):
     fit = jq.regress(q, np.c_[Z, np.roll(Z, 1)], Y)
     with pytest.warns(jq.DataWarning, match=message):
-        fit.inference(method, draws=8)
+        fit.inference(method, draws=20)

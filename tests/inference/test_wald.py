@@ -165,3 +165,43 @@ def test_refusals_and_too_few_draws(result):
         jq.Inference(result.params, result.bse, "given", ()).wald_test("a")
     with pytest.warns(jq.DataWarning, match="take more draws"):
         jq.regress(jq.Mean(), ABC, TARGET).inference(draws=20).wald_test(ABC.columns)
+
+
+@pytest.mark.parametrize("method", ["nid", "pairs"])
+def test_equal_slopes_do_not_depend_on_how_the_model_is_written(method):
+    rng = np.random.default_rng(1)
+    year, is_large = rng.integers(1990, 2021, 400) * 1.0, rng.random(400) < 0.5
+    y, powers = rng.normal(size=400), np.arange(1, 4)
+    centred = (year[:, None] - 2005) ** powers
+
+    def test(x, **options):
+        fit = jq.regress(LEVELS, x, y, **options)
+        return fit.inference(method, draws=100).equal_slopes_test()
+
+    expected = test(np.c_[centred, is_large])
+    assert expected.df == 8
+    for found in (
+        test(np.c_[year[:, None] ** powers, is_large]),
+        test(np.c_[centred, is_large, ~is_large], intercept=None),
+        test(np.c_[centred, is_large, np.ones(400)], intercept=None),
+    ):
+        assert found.df == 8
+        # With dummies a draw's optimum need not be unique.
+        assert found.statistic == pytest.approx(expected.statistic, rel=0.03)
+
+
+def test_a_restriction_that_rounding_hides_draws_a_warning():
+    rng = np.random.default_rng(1)
+    x = rng.integers(1990, 2021, (1000, 1)) ** np.arange(1.0, 4)
+    result = jq.regress(jq.Median(), x, rng.normal(size=1000)).inference("nid")
+    with pytest.warns(jq.DataWarning, match="centre nearly collinear"):
+        result.wald_test("intercept, x0, x1, x2")
+
+
+def test_labelled_values_are_matched_to_their_restrictions():
+    result = jq.regress(jq.Median(), ABC["a"], TARGET).inference("nid")
+    terms = ["intercept", "a"]
+    pair = pd.DataFrame(np.eye(2), terms, terms), pd.Series({"a": 1, "intercept": 0})
+    assert result.wald_test(pair) == result.wald_test("intercept = 0, a = 1")
+    with pytest.raises(ValueError, match="write equations"):
+        result.wald_test({"a": 1})

@@ -354,5 +354,5 @@ def test_constraints_are_kept_in_format_2(reloaded, tmp_path, fit):
         assert header["version"] == version
         if version == 2 and not options:
             assert "size >= -9, market + size = 1, market <= 9" in str(loaded.summary())
-            errors = loaded.inference(draws=3).bse
+            errors = loaded.inference(draws=20).bse
             np.testing.assert_allclose(errors["market"], errors["size"])

@@ -128,7 +128,7 @@ def test_strict_settings_change_nothing(setting):
     def work():
         fit = jq.regress(jq.EVaR(0.8), X, y, dtype="float32")
         rolling = jq.fit_rolling(jq.Median(), Y, X, window=40, step=10)
-        errors = jq.regress(jq.Median(), X, Y).inference(draws=8).bse
+        errors = jq.regress(jq.Median(), X, Y).inference(draws=20).bse
         return (
             fit.coef,
             jq.smooth(jq.Quantile(0.9), 0.1).risk(Y),

@@ -183,3 +183,19 @@ SQUARE, ROW = np.ones((3, 3)), np.ones(3)
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_stack_of_distortions_is_refused():
+    def spectral(power):
+        return jq.Spectral(jax.tree_util.Partial(lambda a, s: s**a, power))
+
+    stack = jax.vmap(spectral)(jnp.array([0.3, 0.6, 0.8]))
+    with pytest.raises(ValueError, match="give a list"):
+        training.risk(stack, jnp.arange(6.0).reshape(2, 3), axis=0)
+
+
+def test_a_masked_weight_of_any_size_has_no_effect():
+    weights, where = np.array([1e60, 1, 1, 1]), np.arange(4) > 0
+    losses = jnp.array([9.0, 1, 2, 3])
+    found = training.risk(jq.Quantile(0.5), losses, weights=weights, where=where)
+    assert found == pytest.approx(8 / 3)

@@ -153,4 +153,7 @@ def _require_distinct(name: str, dates: pd.Index) -> None:
         raise ValueError(f"{name} has a row without a date")
     if dates.has_duplicates:
         repeated = date_text(dates[dates.duplicated()][0])
-        raise ValueError(f"{name} has the duplicate date {repeated}")
+        raise ValueError(
+            f"{name} has the duplicate date {repeated}; drop the repeated rows, or for a "
+            "panel index the rows by date and entity"
+        )
