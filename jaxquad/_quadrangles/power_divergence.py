@@ -192,6 +192,11 @@ class Ball(eqx.Module):
         )
         reach = jnp.exp((1 - k) * jnp.where(jumps, log_factor, 0))
         log_q = jnp.where(above, log_weight + log_factor, log_rest)
+        # An outcome of minute probability cannot take the rest, and the search then stands.
+        own = lax.stop_gradient(jnp.where(jumps, log_q, 0))
+        spent = mean(jnp.exp(k * own), p) / (1 + k * (k - 1) * self.beta)
+        miss = jnp.abs(spent - 1) + jnp.abs(mean(jnp.expm1(own), p))
+        jumps &= miss < jnp.abs(log_ratio)
         exact = _Worst(log_q, (k - 1) * reach, cut + reach)
         return jax.tree.map(partial(jnp.where, jumps), exact, worst)
 

@@ -174,6 +174,15 @@ def test_steep_powers_and_minute_probabilities(k):
         )
 
 
+@pytest.mark.parametrize("k", [3, 30])
+def test_steep_powers_when_the_large_losses_have_decayed_away(k):
+    rng, p = np.random.default_rng(0), 0.5 ** (np.arange(250) / 2)
+    x = rng.normal(size=(250, 20)) * np.geomspace(1e-12, 1e-6, 20)
+    x[150::10], p = rng.normal(size=(10, 20)), p / p.sum()
+    expected = [cressie_read_risk(column, p, k, 0.3) for column in x.T]
+    np.testing.assert_allclose(jq.CressieRead(k, 0.3).risk(x, p), expected, atol=1e-8)
+
+
 def test_squares_may_overflow_where_the_answer_does_not():
     x = 1e30 * jnp.array([0.0, 1, 2, 5])
     assert jq.Expectile(0.9).statistic(x) == pytest.approx(4e30, rel=1e-5)
