@@ -84,13 +84,17 @@ def test_equal_indexes_and_other_labels_are_unchanged(first, second):
         (DAYS, MONTHS, "returns has daily dates but factors has monthly"),
         (DAYS, MONTHS.to_timestamp(), "returns has daily dates but factors has month"),
         (DAYS[::5], DAYS, "returns has weekly dates but factors has daily"),
-        (DAYS, DAYS[[0, 1, 1]], "factors has the duplicate date 2020-01-02$"),
-        (MONTHS[[0, 0]], MONTHS[[0, 0]], "returns has the duplicate date 2020-01$"),
+        (DAYS, DAYS[[0, 1, 1]], "factors has the duplicate date 2020-01-02; drop"),
+        (
+            MONTHS[[0, 0]],
+            MONTHS[[0, 0]],
+            "returns has the duplicate date 2020-01; drop",
+        ),
         (DAYS.insert(1, pd.NaT), DAYS, "returns has a row without a date"),
         (
             MONTH_SPELLINGS[3].insert(0, pd.Timestamp("2020-01-30")),
             MONTHS,
-            "returns has the duplicate date 2020-01$",
+            "returns has the duplicate date 2020-01; drop",
         ),
     ],
 )
