@@ -68,8 +68,9 @@ def bootstrap(
     width = max(1, min(most // scheme.draws, 2**22 // rows, count))
     wanted = _can_resample(data, fit, scheme, findings)
     responses = np.flatnonzero(wanted.any(axis=0))
-    for response in responses.tolist() if (why := _flaw(scheme, data)) else ():
-        findings.fault(response, why)
+    if why := _flaw(scheme, data):
+        for response in responses.tolist():
+            findings.fault(response, why)
 
     with on_host(), progress_bar(int(wanted.sum()) * scheme.draws) as tick:
         levels = [

@@ -172,10 +172,11 @@ class Ball(eqx.Module):
         (log_q, t, shift), eps = worst, jnp.finfo(x.dtype).eps
         steep = (self.k > 2) & (t > 0)
         k = jnp.where(steep, self.k, 3)
+        most = 1 + k * (k - 1) * self.beta  # of E[Q^k] within the ball
         cut = lax.stop_gradient(shift - t / (k - 1))
         least = x[jnp.argmin(jnp.abs(x - cut))]
         moment = mean(jnp.exp(k * jnp.where(steep, log_q, 0)), p)
-        log_ratio = jnp.log((1 + k * (k - 1) * self.beta) / moment)
+        log_ratio = jnp.log(most / moment)
         jumps = steep & (jnp.abs(least - cut) < -cut * eps**0.5)
         jumps &= jnp.abs(log_ratio) > 100 * eps * k
 
@@ -184,7 +185,7 @@ class Ball(eqx.Module):
         log_weight = jnp.log(jnp.where(above, x - cut, 1)) / (k - 1)
         weight = jnp.where(above, jnp.exp(log_weight), 0)
         moment = jnp.where(jumps, mean(weight * (x - cut), p), 1)
-        log_factor = jnp.log((1 + k * (k - 1) * self.beta) / moment) / k
+        log_factor = jnp.log(most / moment) / k
         rest = (1 - jnp.exp(log_factor) * mean(weight, p)) / _mass(x == least, p)
         takes_rest = (x == least) & (rest > 0)
         log_rest = jnp.where(
@@ -194,7 +195,7 @@ class Ball(eqx.Module):
         log_q = jnp.where(above, log_weight + log_factor, log_rest)
         # An outcome of minute probability cannot take the rest, and the search then stands.
         own = lax.stop_gradient(jnp.where(jumps, log_q, 0))
-        spent = mean(jnp.exp(k * own), p) / (1 + k * (k - 1) * self.beta)
+        spent = mean(jnp.exp(k * own), p) / most
         miss = jnp.abs(spent - 1) + jnp.abs(mean(jnp.expm1(own), p))
         jumps &= miss < jnp.abs(log_ratio)
         exact = _Worst(log_q, (k - 1) * reach, cut + reach)

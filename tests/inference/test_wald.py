@@ -187,7 +187,8 @@ def test_equal_slopes_do_not_depend_on_how_the_model_is_written(method):
     ):
         assert found.df == 8
         # With dummies a draw's optimum need not be unique.
-        assert found.statistic == pytest.approx(expected.statistic, rel=0.03)
+        slack = 0.03 if method == "pairs" else 0.01
+        assert found.statistic == pytest.approx(expected.statistic, rel=slack)
 
 
 def test_a_restriction_that_rounding_hides_draws_a_warning():

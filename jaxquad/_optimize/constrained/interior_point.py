@@ -206,12 +206,12 @@ def _start(conditions: Conditions) -> Iterate:
     # A row with one end has no middle, so it starts with a share of the objective.
     rows = xp.maximum(conditions.is_used.sum(), 1).astype(z.dtype)
     share = scale / xp.where(np.arange(len(sizes)) < first, len(z), rows)
-    costs = dot(multipliers, program.linear)
     for curve in program.curves:
         share *= 1 - conditions.among_rows(curve, xp.ones_like(curve.p))
         # At densities of zero, only its bound can balance a temperature's cost.
         is_bound = np.arange(len(sizes)) == curve.column
-        share = xp.maximum(share, is_bound * costs[curve.column] * below)
+        cost = dot(multipliers, program.linear)[curve.column]
+        share = xp.maximum(share, is_bound * cost * below)
     own = conditions.by_row(multipliers)
     more = xp.maximum(share / below - own * conditions.down, 0) * (has_down & ~has_up)
     less = xp.maximum(share / above - own * conditions.up, 0) * (has_up & ~has_down)
