@@ -3,9 +3,12 @@ NEWEST_PYTHON ?= python3.12
 BIN := .venv/bin
 PYTEST := pytest -q -n auto --dist loadfile
 CORE_TESTS := tests/optimize/test_solvers_alone.py tests/regression/test_hard_cases.py \
-	tests/regression/test_rolling.py tests/regression/test_jax.py tests/test_first_release.py
+	tests/regression/test_rolling.py tests/regression/test_jax.py tests/test_first_release.py \
+	tests/execute/test_compiler.py
+OLDEST_JAX := $(shell sed -n 's/^ *"jax>=\([0-9.]*\).*/\1/p' pyproject.toml)
 
-.PHONY: demo test test-all test-slow test-optimised test-newest lint bench gpu-check notebooks docs
+.PHONY: demo test test-all test-slow test-optimised test-newest oldest-jax lint bench \
+	gpu-check notebooks docs
 
 demo: .venv/has-core ## Fit the example factor model
 	$(BIN)/jaxquad fit --example
@@ -24,6 +27,10 @@ test-optimised: .venv/has-test ## The solvers' tests, with XLA's optimiser on as
 test-newest: .venv/newest/has-test ## The same tests, the cache's and the dates', on the newest JAX
 	.venv/newest/bin/$(PYTEST) -m "not slow" $(CORE_TESTS) tests/execute/test_cache.py \
 		tests/core tests/io/test_files_frequency.py
+
+oldest-jax: | $(BIN)/pip ## Put the oldest JAX that pyproject.toml allows in .venv
+	$(BIN)/pip install --quiet "jax==$(OLDEST_JAX)" --editable ".[test]"
+	touch .venv/has-test
 
 lint: .venv/has-lint ## Check style and types
 	$(BIN)/ruff check .
