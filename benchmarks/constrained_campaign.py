@@ -5,6 +5,7 @@ The data are those of `batches`. A fit that fails prints its `Case(...)`. Give t
 """
 
 import argparse
+import contextlib
 import sys
 import warnings
 import zlib
@@ -18,11 +19,14 @@ from benchmarks import batches, peers, portfolio_campaign
 from benchmarks.batches import FAMILIES, Batch
 from benchmarks.campaign import SAMPLE, TOLERANCE
 from benchmarks.harness import HEADER, campaign_line
+from benchmarks.mandates import ALMOST_ZERO
 from benchmarks.portfolio_campaign import Outcome
 
 CASES = 250
 BOUNDS = "positive", "caps", "fixed", "loose"
 ROWS = "sum", "groups", "twice"
+IDLE = "idle_bounds", "idle_rows"  # 10 to 1e15 times as wide as the other limits
+NARROW = "neutral", "tiny_row", "thin_row"
 OTHERS = "tight", "far", "copies", "constant", "dummies", "no_intercept", "l1", "l2"
 # Each of these routes compiles a program, so it has one shape and few families.
 _COMPILED = (
@@ -33,7 +37,7 @@ _COMPILED = (
     Batch("Quantile", "float32", (250, 3), jit=True),
 )
 _EMPTY = 240  # responses, which cost nothing and make a job large enough to be compiled
-_VIOLATION = {"float64": 1e-10, "float32": 1e-4}
+_VIOLATION = {"float64": 1e-11, "float32": 1e-4}  # of a limit's own terms at the answer
 
 
 class Case(NamedTuple):
@@ -75,19 +79,27 @@ def _limits(rng, traits, units):
     def slack(size):
         return 0 if "tight" in traits else rng.integers(0, 16, size) / 64
 
-    witness = rng.multinomial(64, rng.dirichlet(np.full(count, 0.5))) / 64
+    def shares():
+        return rng.multinomial(64, rng.dirichlet(np.full(count, 0.5))) / 64
+
+    def far(size):
+        return 10 ** rng.uniform(1, 15, size)
+
+    witness = shares() - shares() if "neutral" in traits else shares()
     lower, upper = np.full((2, count), [[-np.inf], [np.inf]])
     if "loose" in traits:
         lower[:], upper[:] = -1e9, 1e9
     if "positive" in traits:
-        lower[:] = 0
+        lower = np.minimum(witness, 0)
     if "caps" in traits:
         upper = witness + slack(count)
     if "fixed" in traits:
         lower[0] = upper[0] = witness[0]
+    if "idle_bounds" in traits:
+        lower, upper = np.maximum(lower, -far(count)), np.minimum(upper, far(count))
     constraints = []
-    if "sum" in traits:
-        constraints.append(jq.Linear(1 / units, 1, 1))
+    if {"sum", "neutral"} & set(traits):
+        constraints.append(jq.Linear(1 / units, witness.sum(), witness.sum()))
     if "groups" in traits:
         rows = rng.integers(-1, 3, (2, count))
         held = rows @ witness
@@ -96,6 +108,22 @@ def _limits(rng, traits, units):
         rows = np.outer([1, 3, -1], rng.integers(1, 4, count))
         held = rows @ witness
         constraints.append(jq.Linear(rows / units, held - [0, 0, np.inf], held))
+    if "tiny_row" in traits:  # The witness makes this row exactly zero.
+        pair, row = rng.choice(count, 2, False), np.zeros(count)
+        row[pair] = witness[pair[::-1]] * [1, -1]
+        least = rng.choice([-np.inf, -ALMOST_ZERO, 0])
+        constraints.append(jq.Linear(row / units, least, ALMOST_ZERO))
+    if "thin_row" in traits:
+        row, width = rng.integers(1, 4, count), 2.0**-23
+        held = row @ witness
+        constraints.append(jq.Linear(row / units, held - width, held + width))
+    if "idle_rows" in traits:  # One row with two sides, and one with one.
+        rows = rng.normal(size=(2, count))
+        sizes = abs(rows).sum(axis=1)
+        least, most = -far(2) * sizes * [1, np.inf], far(2) * sizes
+        constraints.append(jq.Linear(rows / units, least, most))
+    if "shuffled" in traits:
+        rng.shuffle(constraints)
     options = {"bounds": (lower * units, upper * units), "constraints": constraints}
     return options, witness * units
 
@@ -145,8 +173,14 @@ class Problem(NamedTuple):
             for a in (noise, -noise)
         )
 
-    def violation(self, slopes, witness):
-        """Of the worst limit, relative to its terms."""
+    def violation(self, slopes):
+        """Of the worst limit, relative to its own terms."""
+        matrix, ends = self._rows()
+        terms = abs(matrix) @ abs(slopes) + abs(ends) + 1e-300
+        return np.max((matrix @ slopes - ends) / terms, initial=0)
+
+    def trespass(self, slopes, witness):
+        """The same, relative to the terms of slopes that each matter as much as all."""
         (matrix, ends), sizes = self._rows(), self.weights @ abs(self.x) + 1e-300
         reach = np.maximum(abs(slopes), abs(witness))
         terms = abs(matrix) @ ((sizes @ reach) / sizes) + 1e-300
@@ -183,41 +217,42 @@ class Problem(NamedTuple):
             objective += cp.sum_squares(np.sqrt(self.l2 / per / 2) * slopes)
         norms = abs(matrix) @ steps + 1e-300
         room = (ends - matrix @ witness) / norms
-        # Limits that are very far off only upset the solver; `violation` checks them.
-        if (is_near := room < 1e6).any():
-            cones.append(
-                (matrix * steps / norms[:, None])[is_near] @ move <= room[is_near]
-            )
-        for settings in referee._SETTINGS, {}:
-            try:
-                cp.Problem(cp.Minimize(objective), cones).solve("CLARABEL", **settings)
-            except cp.SolverError:
-                continue
-            if move.value is not None:
+        matrix = matrix * steps / norms[:, None]
+
+        def optimum(kept):
+            limits = [matrix[kept] @ move <= room[kept]] if kept.any() else []
+            problem = cp.Problem(cp.Minimize(objective), cones + limits)
+            for settings in referee._SETTINGS, {}:
+                with contextlib.suppress(cp.SolverError):
+                    problem.solve("CLARABEL", **settings)
+                    if move.value is not None:
+                        return move.value
+            return None
+
+        # Limits that are far off only upset the solver, so each waits until it is broken.
+        kept = room < 10
+        while (found := optimum(kept)) is not None:
+            if not (broken := ~kept & (matrix @ found > room)).any():
                 return np.clip(slopes.value, *self.bounds)
+            kept |= broken
         return None
 
 
 @jax.jit
-def _jitted(q, x, y, weights, bounds, rows):
-    total, groups = jq.Linear(rows[0], 1, 1), jq.Linear(*rows[1])
-    return jq.regress(
-        q, x, y, weights=weights, bounds=bounds, constraints=[total, groups]
-    )
+def _jitted(q, x, y, weights, bounds, total, others):
+    # Only in here can the trace see that the two sides of the sum are equal.
+    constraints = [*others[:-1], jq.Linear(total, 1, 1), others[-1]]
+    return jq.regress(q, x, y, weights=weights, bounds=bounds, constraints=constraints)
 
 
 def _fit(batch, x, y, options):
     if not batch.jit:
         return jq.regress(batch.q, x, y, dtype=batch.precision, **options)
-    (total, groups), weights = options["constraints"], options["weights"]
-    rows = total.coefficients, (groups.coefficients, groups.lower, groups.upper)
-    arrays = (
-        x,
-        y,
-        np.ones(len(x)) if weights is None else weights,
-        options["bounds"],
-        rows,
-    )
+    constraints, weights = options["constraints"], options["weights"]
+    (total,) = (a.coefficients for a in constraints if a.coefficients.ndim == 1)
+    others = [a for a in constraints if a.coefficients.ndim == 2]
+    weights = np.ones(len(x)) if weights is None else weights
+    arrays = x, y, weights, options["bounds"], total, others
     with jax.enable_x64(batch.precision == "float64"):
         return jax.device_get(_jitted(batch.q, *arrays))
 
@@ -229,7 +264,7 @@ def _judged(problem, witness, precision, fit, column):
         return Outcome(refused=status.name)
     if status != jq.Status.CONVERGED:
         return Outcome(unconverged=f"{status.name}, gap {gap:.1e} of {reported:.1e}")
-    if not (violation := problem.violation(slopes, witness)) <= _VIOLATION[precision]:
+    if not (violation := problem.violation(slopes)) <= _VIOLATION[precision]:
         return Outcome(wrong=f"violates a limit by {violation:.1e}")
 
     ours, reach = problem.objective(slopes), np.maximum(abs(slopes), abs(witness))
@@ -240,12 +275,12 @@ def _judged(problem, witness, precision, fit, column):
     theirs = problem.solve(witness) if column < SAMPLE else None
     # An outside solver meets limits only roughly, and gains a little by that.
     rivals = [
-        (b, problem.violation(b, witness)) for b in (witness, theirs) if b is not None
+        (b, problem.trespass(b, witness)) for b in (witness, theirs) if b is not None
     ]
-    rivals = [(b, violation) for b, violation in rivals if violation <= 1e-9]
-    for b, violation in rivals:
+    rivals = [(b, trespass) for b, trespass in rivals if trespass <= 1e-9]
+    for b, trespass in rivals:
         excess = ours - problem.objective(b)
-        gained = problem.sensitivity(np.maximum(abs(b), reach), 100 * violation)
+        gained = problem.sensitivity(np.maximum(abs(b), reach), 100 * trespass)
         if excess > min(gap, allowed) + rounding + gained:
             return Outcome(wrong=f"excess {excess:.1e} of {ours:.1e}, gap {gap:.1e}")
     return Outcome(compared=len(rivals) == 2)
@@ -260,6 +295,8 @@ def check(case):
             fit = _fit(batch, x, y, options)
         except (jq.Infeasible, jq.Unbounded) as error:
             return [Outcome(refused=repr(error))] * len(columns)
+        except Exception as error:  # One case must not end the campaign.
+            return [Outcome(unconverged=repr(error))] * len(columns)
         problems = (Problem.of(batch.q, x, y[:, i], **options) for i in columns)
         return [
             _judged(a, witness, batch.precision, fit, i) for i, a in enumerate(problems)
@@ -277,16 +314,18 @@ def plan(cases=CASES, families=FAMILIES, seed=0):
     for number in range(cases):
         kind = "+".join(sorted(some(batches.TRAITS, 0, 3))) or "clean"
         own = {"kind": kind, "seed": int(rng.integers(10**6))}
+        more = *some(IDLE, 0, 2), *some(["shuffled"], 0, 1)
         if number % 12 == 11 and compiled:
             batch = compiled[number // 12 % len(compiled)]._replace(**own)
             traits = "sum", "groups", *some(BOUNDS, 0, 2), *some(OTHERS[:5], 0, 1)
-            yield Case(batch, tuple(sorted(traits)), not batch.jit)
+            yield Case(batch, tuple(sorted(traits + more)), not batch.jit)
         else:
             precision = "float32" if rng.random() < 0.1 else "float64"
             shape = batches.SHAPES[rng.integers(len(batches.SHAPES))]
             traits = *some(BOUNDS + ROWS, 1, 4), *some(OTHERS, 0, 2)
+            more += (*some(NARROW, 0, 2),)
             batch = Batch(names[number % len(names)], precision, shape, **own)
-            yield Case(batch, tuple(sorted(traits)))
+            yield Case(batch, tuple(sorted(traits + more)))
 
 
 def totals(outcomes):

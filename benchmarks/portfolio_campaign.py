@@ -16,7 +16,7 @@ from benchmarks import mandates, peers
 from benchmarks.batches import FAMILIES
 from benchmarks.harness import HEADER, campaign_line
 
-PROBLEMS, LEAST_CONVERGED = 1000, 0.99
+PROBLEMS, LEAST_CONVERGED = 1000, 0.9999
 _TOLERANCE, _ROUNDING = 1e-8, 1e-11
 
 
@@ -41,23 +41,28 @@ def check(q, mandate, twin=None):
             best = mandate.solve(q)
         except (jq.Infeasible, jq.Unbounded) as error:
             return Outcome(refused=repr(error))
+        except Exception as error:  # One problem must not end the campaign.
+            return Outcome(unconverged=repr(error))
         if not best.converged:
             found = f"gap {best.gap:.1e} of {best.objective:.1e}, {best.steps} steps"
             return Outcome(unconverged=f"{jq.Status(best.status).name}, {found}")
         returns, options, witness = mandate.arguments(twin or q)
         problem = Problem(mandate.goal, twin or q, returns, **options)
-        ours, theirs = problem.judge(best.positions), problem.solve()
+        ours = problem.judge(best.positions)
+        # Idle limits rule out no portfolio, and would only upset the outside solver.
+        _, plain, _ = mandate.arguments(twin or q, idle=False)
+        theirs = problem._replace(**plain).solve(book=abs(witness).sum())
 
-    if ours.violation > _ROUNDING:
+    if not ours.violation <= _ROUNDING:
         return Outcome(wrong=f"violates a constraint by {ours.violation:.1e}")
     if not abs(ours.objective - best.objective) <= _TOLERANCE * ours.size:
         return Outcome(wrong=f"reports {best.objective}, but has {ours.objective}")
     # An outside solver meets constraints only roughly, and gains a little by that.
     rivals = [problem.judge(w) for w in (witness, theirs) if w is not None]
-    rivals = [rival for rival in rivals if rival.violation <= 1e-9]
-    for objective, violation, size in rivals:
+    rivals = [rival for rival in rivals if rival.trespass <= 1e-9]
+    for objective, _, trespass, size in rivals:
         excess = problem.sign * (ours.objective - objective)
-        if excess > best.gap + (_ROUNDING + 1e4 * max(violation, 0)) * size:
+        if excess > best.gap + (_ROUNDING + 1e4 * trespass) * size:
             return Outcome(
                 wrong=f"excess {excess:.1e} of {size:.1e}, gap {best.gap:.1e}"
             )
@@ -79,7 +84,7 @@ def totals(outcomes):
     share = 1 - (unconverged + refused) / len(outcomes)
     note = f"all but {unconverged + refused:,} of {len(outcomes):,} problems"
     is_met = share >= LEAST_CONVERGED
-    yield "portfolios converged", f"{share:.2%}", f"{LEAST_CONVERGED:.0%}", is_met, note
+    yield "portfolios converged", f"{share:.2%}", f"{LEAST_CONVERGED:.2%}", is_met, note
     note = f"cvxpy had a feasible answer to {compared:,}"
     yield "portfolios converged and wrong", wrong, 0, not wrong, note
     yield "feasible portfolios refused", refused, 0, not refused, ""

@@ -205,12 +205,12 @@ def test_limits_on_slopes_of_very_different_sizes_are_never_missed_or_refused(tr
     for _ in range(60):
         units = 2.0 ** rng.integers(-12, 27, 4)
         x, y = X / units, Y * 10 ** rng.uniform(0, 15)
-        options, witness = constrained_campaign._limits(
+        options, _ = constrained_campaign._limits(
             rng, ("sum", "groups", *traits), units
         )
         fit = jq.regress(jq.Mean(), x, y, **options)
         problem = constrained_campaign.Problem.of(jq.Mean(), x, y, None, **options)
-        assert not fit.converged or problem.violation(fit.coef, witness) < 1e-10
+        assert not fit.converged or problem.violation(fit.coef) < 1e-10
         converged += fit.converged
     assert converged > 50
 
