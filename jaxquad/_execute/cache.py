@@ -11,10 +11,13 @@ import io
 import os
 import pickle
 import platform
+import re
 import sys
 import tempfile
 import types
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from importlib import resources
+from importlib.resources.abc import Traversable
 from pathlib import Path
 
 import equinox as eqx
@@ -22,13 +25,29 @@ import jax
 import jaxlib
 import numpy as np
 import platformdirs
-from jax.experimental import serialize_executable
+
+from jaxquad import __version__
 
 _MOST_BYTES = 2**29
 _SUFFIX = ".jaxquad-program"
 # The libraries whose versions are part of every name.
 _KNOWN_CODE = {"jaxquad", "equinox", "jax", "jaxlib", "jaxtyping", "numpy"}
 _KNOWN_CODE |= {"builtins", "types", "typing"}
+# Words in the names of JAX's settings that cannot change our code. Each release adds
+# some that can, so any other setting is taken to matter.
+_HARMLESS_SETTING = re.compile(
+    # Reports, checks that only raise, and what `default_settings` lifts.
+    "log_|logging|explain|dump|traceback|source_|pprint|captured_constants|_guard"
+    "|debug_(nans|infs|key_reuse|leaked)|enable_checks|tracer_leaks|_promotion"
+    "|disable_jit|no_tracing"
+    # JAX's own cache, and the choice of devices. A program's device is in its name.
+    "|_cache|platform|_devices?$|async_dispatch|cross_host|distributed|mtls"
+    # Parts of JAX that we do not use, some of which add settings when imported.
+    "|pallas|mosaic|jax2tf|export|prng|random|threefry"
+)
+_COMPILER_VARIABLES = "XLA_FLAGS", "LIBTPU_INIT_ARGS"
+_HAS_OWNERS = os.name == "posix"
+_last_settings: tuple[dict[str, object], str] = {}, ""
 
 
 def clear_cache() -> None:
@@ -43,6 +62,22 @@ def clear_cache() -> None:
     if (folder := _location()) is not None:
         for path in folder.glob(f"*{_SUFFIX}"):
             path.unlink(missing_ok=True)
+
+
+def compiler_settings() -> str:
+    """This thread's settings of JAX that may change a program, for the program's name."""
+    global _last_settings
+    values, (last_values, text) = jax.config.values, _last_settings
+    # This is on every call's way, and the settings seldom change.
+    if values != last_values:
+        text = repr([(name, values[name]) for name in _that_matter(tuple(values))])
+        _last_settings = values, text
+    return text
+
+
+@functools.cache
+def _that_matter(settings: tuple[str, ...]) -> list[str]:
+    return sorted(name for name in settings if not _HARMLESS_SETTING.search(name))
 
 
 def cached(
@@ -91,13 +126,16 @@ def _private_folder() -> Path:
     folder = _location()
     if folder is None or not jax.config.values["jax_enable_compilation_cache"]:
         raise FileNotFoundError("the cache is turned off")
+    # Windows reports no owner, but keeps other users out of a user's home folder.
+    if not (_HAS_OWNERS or folder.resolve().is_relative_to(Path.home().resolve())):
+        raise PermissionError("another user could have written there")
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     _require_private(folder.stat())
     return folder
 
 
 def _require_private(status: os.stat_result) -> None:
-    if os.name == "posix" and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+    if _HAS_OWNERS and (status.st_uid != os.getuid() or status.st_mode & 0o022):
         raise PermissionError("another user could have written this")
 
 
@@ -120,7 +158,8 @@ def _digest(name: Hashable, device: jax.Device) -> str:
     stream = io.BytesIO()
     pickler = _NamePickler(stream)
     pickler.fast = True  # Equal names then give equal bytes, whatever they share.
-    pickler.dump((name, hardware, _environment(), os.environ.get("XLA_FLAGS")))
+    flags = [os.environ.get(variable) for variable in _COMPILER_VARIABLES]
+    pickler.dump((name, hardware, _environment(), flags))
     return hashlib.sha256(stream.getvalue()).hexdigest()
 
 
@@ -128,10 +167,19 @@ def _digest(name: Hashable, device: jax.Device) -> str:
 def _environment() -> tuple[str, ...]:
     # The source, since a version number stays the same while it is edited.
     source = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        source.update(path.read_bytes())
-    versions = (library.__version__ for library in (jax, jaxlib, eqx, np))
+    for module in _modules(resources.files("jaxquad")):
+        source.update(module.read_bytes())
+    versions = __version__, *(library.__version__ for library in (jax, jaxlib, eqx, np))
     return source.hexdigest(), *versions, sys.version, platform.machine(), _processor()
+
+
+def _modules(folder: Traversable) -> Iterator[Traversable]:
+    """The files of code, on disk or in a zip, where they may be bytecode alone."""
+    for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
+        if entry.name.endswith((".py", ".pyc")):
+            yield entry
+        elif entry.name != "__pycache__" and entry.is_dir():
+            yield from _modules(entry)
 
 
 def _processor() -> str:
@@ -150,6 +198,9 @@ def _checksum(path: Path, content: bytes) -> bytes:
 
 
 def _read(path: Path, device: jax.Device) -> jax.stages.Compiled:
+    # The module is experimental. Importing it here makes its loss cost only the cache.
+    from jax.experimental.serialize_executable import deserialize_and_load
+
     with path.open("rb") as stream:
         _require_private(os.fstat(stream.fileno()))
         checksum, content = stream.read(32), stream.read()
@@ -160,8 +211,7 @@ def _read(path: Path, device: jax.Device) -> jax.stages.Compiled:
     code, inputs, outputs = pickle.loads(content)
     if b"lapack_" in code:
         _link_lapack()
-    load = serialize_executable.deserialize_and_load
-    return load(code, inputs, outputs, device.client, [device])
+    return deserialize_and_load(code, inputs, outputs, device.client, [device])
 
 
 @functools.cache
@@ -173,7 +223,9 @@ def _link_lapack() -> None:
 
 def _write(path: Path, program: jax.stages.Compiled) -> None:
     """Under another name first, so that no process reads half a file."""
-    content = pickle.dumps(serialize_executable.serialize(program))
+    from jax.experimental.serialize_executable import serialize
+
+    content = pickle.dumps(serialize(program))
     handle, draft = tempfile.mkstemp(_SUFFIX, "draft-", path.parent)
     try:
         with os.fdopen(handle, "wb") as stream:

@@ -1,7 +1,8 @@
 """Compiled programs: found in memory, loaded from the cache, or compiled and kept.
 
-A program is named by its function, the structure of its arguments and their shapes. It
-is compiled ahead of time, because `jax.jit` would trace it again in every process.
+A program is named by its function, the structure of its arguments, their shapes and
+JAX's settings. It is compiled ahead of time, because `jax.jit` would trace it again in
+every process.
 """
 
 import contextlib
@@ -65,8 +66,7 @@ def call(
     arrays = [leaf for leaf in leaves if _is_array(leaf)]
     constants = tuple(None if _is_array(x) else (type(x).__name__, x) for x in leaves)
     shapes = tuple((array.shape, array.dtype.char) for array in arrays)
-    settings = jax.enable_x64.value, jax.default_matmul_precision.value, effort
-    name = function, tree, constants, shapes, settings
+    name = function, tree, constants, shapes, cache.compiler_settings(), effort
     # A small job is over on the host before an accelerator has compiled it.
     device = host_device() if effort is Effort.QUICK else default_device()
 

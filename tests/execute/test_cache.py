@@ -1,9 +1,13 @@
 """Compiled code on disk: whatever happens to it costs a compilation, and no more."""
 
+import contextlib
 import os
 import subprocess
 import sys
+import zipfile
+from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -85,6 +89,16 @@ def test_a_folder_that_cannot_be_written_or_trusted_is_not_used(compiles, folder
     assert compiles()
 
 
+def test_without_owners_only_the_home_folder_is_trusted(compiles, folder, monkeypatch):
+    monkeypatch.setattr(cache, "_HAS_OWNERS", False)
+    monkeypatch.setattr(Path, "home", lambda: folder.parent)
+    assert compiles() and not compiles()
+    monkeypatch.setattr(Path, "home", lambda: folder.parent / "home")
+    assert compiles()
+    jq.clear_cache()
+    assert compiles() and not list(folder.iterdir())
+
+
 def test_a_full_disk_leaves_nothing_behind(compiles, folder, monkeypatch):
     def refuse(*paths):
         raise OSError("No space left on device")
@@ -100,6 +114,99 @@ def test_another_version_or_processor_compiles_again(part, compiles, monkeypatch
     other[part] += "+"
     monkeypatch.setattr(cache, "_environment", lambda: tuple(other))
     assert compiles()
+
+
+@contextlib.contextmanager
+def setting(name, value):
+    before = jax.config.values[name]
+    jax.config.update(name, value)
+    try:
+        yield
+    finally:
+        jax.config.update(name, before)
+
+
+@pytest.mark.parametrize(
+    "name, value, matters",
+    [
+        ("jax_disable_most_optimizations", True, True),
+        ("jax_optimization_level", "O1", True),
+        ("jax_memory_fitting_level", "O3", True),
+        ("jax_compiler_enable_remat_pass", False, True),
+        ("jax_default_matmul_precision", "highest", True),
+        ("jax_log_compiles", True, False),
+        ("jax_debug_nans", True, False),
+        ("jax_numpy_rank_promotion", "allow", False),
+        ("jax_traceback_filtering", "off", False),
+        ("jax_persistent_cache_min_compile_time_secs", 5, False),
+    ],
+)
+def test_settings_that_change_code_get_their_own_programs(
+    name, value, matters, compiles, compilations, folder
+):
+    with setting(name, value):
+        assert compiles()
+    compilations.clear()
+    jq.Mean().risk(SAMPLE)  # The first program is still in memory, and on disk.
+    assert bool(compilations) == matters
+    assert len(list(folder.iterdir())) == 1 + matters
+    with setting(name, value):
+        assert not compiles()
+
+
+def test_a_threads_own_settings_and_unknown_ones_are_in_the_name(monkeypatch):
+    usual = cache.compiler_settings()
+    with jax.default_matmul_precision("highest"):
+        assert cache.compiler_settings() != usual
+    assert cache.compiler_settings() == usual
+    more = jax.config.values | {"jax_faster_sums": True}
+    monkeypatch.setattr(type(jax.config), "values", more)
+    assert cache.compiler_settings() != usual
+
+
+@pytest.mark.parametrize("variable", ["XLA_FLAGS", "LIBTPU_INIT_ARGS"])
+def test_other_flags_compile_again(variable, compiles, monkeypatch):
+    compiles()
+    monkeypatch.setenv(variable, os.environ.get(variable, "") + " ")
+    assert compiles()
+
+
+FROM_A_ZIP = """
+import sys
+sys.path.insert(0, sys.argv[1])
+from jaxquad._execute import cache
+assert cache.__file__.startswith(sys.argv[1])
+print(*cache._environment()[:2])
+"""
+
+
+def test_a_zip_is_known_by_its_source_and_its_version(tmp_path):
+    package, archive = Path(jq.__file__).parent, tmp_path / "package.zip"
+
+    def identity(edit):
+        with zipfile.ZipFile(archive, "w") as files:
+            for path in package.rglob("*.py"):
+                added = edit if path.name == "quantile.py" else b""
+                name = path.relative_to(package.parent).as_posix()
+                files.writestr(name, path.read_bytes() + added)
+        command = [sys.executable, "-c", FROM_A_ZIP, archive]
+        return subprocess.check_output(command, text=True).split()
+
+    (source, version), (edited, _) = identity(b""), identity(b"# An edit.")
+    assert source != edited and version == jq.__version__
+
+
+WITHOUT_SERIALISATION = """
+import sys
+sys.modules["jax.experimental.serialize_executable"] = None
+import jaxquad as jq
+print(jq.Quantile(0.5).risk([5, 2, 2, 2]))
+"""
+
+
+def test_a_jax_that_cannot_serialise_costs_only_the_cache(folder):
+    printed = subprocess.check_output([sys.executable, "-c", WITHOUT_SERIALISATION])
+    assert float(printed) == 3.5 and not list(folder.iterdir())
 
 
 def test_the_least_recently_used_go_first(compiles, folder, monkeypatch):
