@@ -26,7 +26,7 @@ test-optimised: .venv/has-test ## The solvers' tests, with XLA's optimiser on as
 
 test-newest: .venv/newest/has-test ## The same tests, the cache's and the dates', on the newest JAX
 	.venv/newest/bin/$(PYTEST) -m "not slow" $(CORE_TESTS) tests/execute/test_cache.py \
-		tests/core tests/io/test_files_frequency.py
+		tests/core tests/io/test_files_frequency.py tests/test_second_release.py
 
 oldest-jax: | $(BIN)/pip ## Put the oldest JAX that pyproject.toml allows in .venv
 	$(BIN)/pip install --quiet "jax==$(OLDEST_JAX)" --editable ".[test]"

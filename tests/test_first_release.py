@@ -45,9 +45,31 @@ def test_pickled_results():
         assert len(result.summary().table) and "objective" in repr(result)
         assert set(np.ravel(result.solver)) == {"unknown"}
         assert np.all(jax.tree.map(np.asarray, result).converged)
-    assert isinstance(stored["inference"], jq.Inference)
-    assert isinstance(stored["status"], jq.Status)
-    assert isinstance(stored["limits"], jq.SafeLimits)
+    assert stored["status"] is jq.Status.STALLED and stored["status"] == 2
+
+
+def test_pickled_inference():
+    inference = unpickled("results")["inference"]
+    params, errors = (
+        [-1.0017973, 0.2379097, -1.1002321],
+        [0.4889137, 0.3934092, 0.534107],
+    )
+    np.testing.assert_allclose(inference.params[0], params, atol=1e-7)
+    np.testing.assert_allclose(inference.bse[0], errors, atol=1e-7)
+    lower, upper = inference.conf_int()
+    np.testing.assert_allclose(
+        lower[2], [-1.2660965, -0.9154929, -0.0660184], atol=1e-7
+    )
+    np.testing.assert_allclose(upper[2], [-0.4637585, 0.4595051, 0.8157748], atol=1e-7)
+    assert inference.method == "pairs bootstrap, 20 draws, seed 0"
+
+
+def test_pickled_safe_limits():
+    limits = unpickled("results")["limits"]
+    for positions, most in ([0.5, 0.3, 0.2], 2.939079), ([1, 0, 0], 3.464512):
+        found = limits.check(positions)
+        assert found["Quantile(alpha=0.8) <= 3"] == pytest.approx(most, abs=1e-6)
+        assert found["safe"] == (most <= 3)
 
 
 @pytest.mark.parametrize("name", ["fit", "first_order", "factor_model", "rolling"])
