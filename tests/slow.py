@@ -11,6 +11,7 @@ USUAL_CASES = {
         "test_members_and_gradients_export_for_cuda": ("[quantile", "[evar"),
         "test_steep_powers_and_minute_probabilities": (),
     },
+    "test_outliers": {"q": ("[huber", "[superquantile", "[total_variation")},
     "test_reference_members": {
         "test_float64_from_numpy": ("[quantile", "evar", "superq"),
         "test_float32_at_any_size_of_loss": ("[quantile", "evar", "log_exp"),

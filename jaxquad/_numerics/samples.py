@@ -7,6 +7,7 @@ maxima and minima need no mask.
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 
 def mean(x: Array, p: Array) -> Array:
@@ -54,16 +55,45 @@ def maximum(x: Array, p: Array) -> Array:
     return outcome(x, p, jnp.max(x))
 
 
+def _bulk(x: Array, p: Array) -> Array:
+    """The probabilities, given that an outcome is within twice the mean magnitude.
+
+    That keeps at least half the mass, and drops a lone outlier however large it is.
+    """
+    kept = jnp.where(jnp.abs(x) / 2 <= mean(jnp.abs(x), p), p, 0)
+    mass = jnp.sum(kept)
+    return jnp.where(mass > 0, kept / mass, p)
+
+
 @jax.jit
 def centre(x: Array, p: Array) -> Array:
-    """A constant near the mean, and exactly the value of a constant sample."""
-    return lax.stop_gradient(jnp.clip(mean(x, p), jnp.min(x), jnp.max(x)))
+    """A constant among the bulk of the outcomes, and exactly their value if they tie.
+
+    It is not the mean. An outlier would drag that away, and subtracting it would then
+    round off the digits that tell the other outcomes apart.
+    """
+    x, p = lax.stop_gradient((x, p))
+    bulk = _bulk(x, p)
+    least = jnp.min(jnp.where(bulk > 0, x, jnp.inf))
+    most = jnp.max(jnp.where(bulk > 0, x, -jnp.inf))
+    return jnp.clip(mean(x, bulk), least, most)
 
 
 def spread(x: Array, p: Array) -> Array:
     """A positive constant of the size of the outcomes."""
     size = lax.stop_gradient(mean(jnp.abs(x), p))
     return jnp.where(size == 0, 1, size)
+
+
+@jax.jit
+def bulk_spread(x: Array, p: Array, least: ArrayLike = 0.0) -> Array:
+    """As `spread`, but without the outliers, as far as that leaves it above `least`.
+
+    A search among the outcomes must resolve the rounding of this size.
+    """
+    x, p, least = lax.stop_gradient((x, p, least))
+    size, whole = jnp.maximum(mean(jnp.abs(x), _bulk(x, p)), least), spread(x, p)
+    return jnp.where(size > 0, jnp.minimum(size, whole), whole)
 
 
 @jax.jit

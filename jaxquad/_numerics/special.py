@@ -53,6 +53,16 @@ def huber(
     return slope * (x - slope * width / 2)
 
 
+def plus_huber(
+    x: Array, shift: Array, up: ArrayLike, down: Array | float, width: ArrayLike
+) -> Array:
+    """x + huber(x - shift), in which a large gain cancels exactly if `down` is 1."""
+    is_linear = shift - x > down * width
+    fall = jnp.where(is_linear, down, 0)
+    line = (1 - fall) * x + fall * (shift - fall * width / 2)
+    return jnp.where(is_linear, line, x + huber(x - shift, up, down, width))
+
+
 def huber_conjugate(slope: Array, up: ArrayLike, down: ArrayLike) -> Array:
     return jnp.where((slope <= up) & (-slope <= down), slope * slope / 2, jnp.inf)
 

@@ -6,12 +6,13 @@ from collections.abc import Iterator
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxquad._core.arrays import is_traced, namespace
-from jaxquad._numerics.samples import maximum, mean
+from jaxquad._numerics.samples import bulk_spread, maximum, mean, with_value
 from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._quadrangles.parameters import Interval, Parameter, scalar
-from jaxquad._quadrangles.projection import Projected
+from jaxquad._quadrangles.projection import Projected, TradeOff
 from jaxquad._quadrangles.rounded import RoundedNorm, RoundedPinball, RoundedTube
 from jaxquad._quadrangles.structure import (
     Perspective,
@@ -55,9 +56,31 @@ class AsymmetricLp(Projected):
         zero, infinite = largest == 0, jnp.isinf(self.p)
         power = jnp.where(infinite, 2, self.p)
         unit = jnp.where(zero, 1, lax.stop_gradient(largest))
-        moment = jnp.where(zero, 1, mean(_raised(size / unit, power), p))
+        usual = bulk_spread(size / unit, p)
+        moment = jnp.where(zero, 1, mean(_raised(size / unit, power, usual), p))
         norm = jnp.where(infinite, largest, unit * moment ** (1 / power))
         return jnp.where(zero, 0, norm)
+
+    def _deviation(self, x: Array, p: Array) -> Array:
+        least = super()._deviation(x, p)
+        if self._end_of_p != math.inf:
+            return least
+        # Measured from midway to an outlier, the outcomes at the other end would tie.
+        width = maximum(x, p) + maximum(-x, p)
+        closed_form = self.a * self.b / (self.a + self.b) * width
+        return jnp.where(jnp.isinf(self.p), closed_form, least)
+
+    def _trade_off(self) -> TradeOff | None:
+        def trade_off(x: Array, c: Array, p: Array) -> Array:
+            slope = jnp.where(x > c, self.a, -self.b)
+            exact = mean((1 + slope) * x - slope * c, p)
+            value = mean(x, p) + self._error(x - c, p)
+            return with_value(jnp.where(self.p == 1, exact, value), value)
+
+        return trade_off if self._end_of_p == 1 else None
+
+    def _rounded_width(self) -> Array:
+        return jnp.where(self.p >= 2, jnp.inf, 0.0)
 
     def _start(self, x: Array, p: Array, shift: bool) -> tuple[Array, Array]:
         origin = self._statistic(x, p) if shift else jnp.zeros((), x.dtype)
@@ -96,9 +119,13 @@ def _power(a: Array, b: Array, power: Array, x: Array) -> Array:
     return _raised(_weighted_size(a, b, x), power) / power
 
 
-def _raised(size: Array, power: Array) -> Array:
-    """`size ** power`, but a parabola near zero, where the curvature may be infinite."""
-    tiny = jnp.finfo(size.dtype).eps
+def _raised(size: Array, power: Array, usual: ArrayLike = 1.0) -> Array:
+    """`size ** power`, but a parabola near zero, where the curvature may be infinite.
+
+    Near means within the rounding of a `usual` size, unless the curvature would overflow.
+    """
+    info = jnp.finfo(size.dtype)
+    tiny = jnp.maximum(info.eps * usual, float(info.tiny) ** 0.45)
     near = size < tiny
     ratio = jnp.where(near, size, tiny) / tiny
     return jnp.where(near, tiny, size) ** power * ratio**2

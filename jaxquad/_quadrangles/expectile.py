@@ -1,5 +1,6 @@
 """Asymmetric least squares."""
 
+import math
 from collections.abc import Iterator
 from typing import ClassVar
 
@@ -40,6 +41,9 @@ class Expectile(Projected):
     def _error(self, x: Array, p: Array) -> Array:
         # The small factors first: a square may overflow where its share does not.
         return jnp.sum(p * jnp.where(x > 0, self.q, 1 - self.q) * x * x)
+
+    def _rounded_width(self) -> float:
+        return math.inf
 
     def _end(self, x: Array, p: Array, direction: Array | int) -> Array:
         # The expectile scales with x, though the squares may overflow.

@@ -7,10 +7,10 @@ import equinox as eqx
 from jax import Array
 
 from jaxquad._numerics.samples import mean
-from jaxquad._numerics.special import huber, huber_conjugate
+from jaxquad._numerics.special import huber, huber_conjugate, plus_huber
 from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._quadrangles.parameters import Interval, Parameter, scalar
-from jaxquad._quadrangles.projection import Projected
+from jaxquad._quadrangles.projection import Projected, TradeOff
 from jaxquad._quadrangles.structure import Perspective
 
 
@@ -34,6 +34,12 @@ class Huber(Projected):
 
     def _error(self, x: Array, p: Array) -> Array:
         return mean(huber(x, 1.0, 1.0, self.delta), p)
+
+    def _trade_off(self) -> TradeOff:
+        return lambda x, c, p: mean(plus_huber(x, c, 1.0, 1.0, self.delta), p)
+
+    def _rounded_width(self) -> Parameter:
+        return self.delta
 
     def _statistic_name(self) -> str:
         return "Huber location"

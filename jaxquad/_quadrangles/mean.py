@@ -40,7 +40,7 @@ class Mean(Quadrangle):
         return self._error(x - mean(x, p), p)
 
     def _statistic(self, x: Array, p: Array) -> Array:
-        return with_value(centre(x, p), mean(x, p))
+        return with_value(jnp.clip(mean(x, p), jnp.min(x), jnp.max(x)), mean(x, p))
 
     def _statistic_name(self) -> str:
         return "mean"

@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from jaxquad._numerics.convex import minimum
 from jaxquad._numerics.roots import bracket
-from jaxquad._numerics.samples import maximum, mean, spread, with_value
+from jaxquad._numerics.samples import bulk_spread, maximum, mean, spread, with_value
 from jaxquad._quadrangles.parameters import Interval, Parameter, function, scalar
-from jaxquad._quadrangles.projection import Projected
+from jaxquad._quadrangles.projection import Projected, TradeOff
 
 
 class PhiDivergence(Projected):
@@ -52,6 +52,10 @@ class PhiDivergence(Projected):
         end = self._end_of_domain()
         return lambda x, p: self._regret_below(end, x, p) - mean(x, p)
 
+    def _trade_off(self) -> TradeOff:
+        end = self._end_of_domain()
+        return lambda x, c, p: c + self._regret_below(end, x - c, p)
+
     def _end_of_domain(self) -> Array:
         frozen = jax.tree.map(
             lambda leaf: lax.stop_gradient(leaf) if isinstance(leaf, Array) else leaf,
@@ -75,8 +79,22 @@ class PhiDivergence(Projected):
             z = with_value(jnp.minimum(x / t, end), x / t)
             return t * (self.beta + mean(self.conjugate(z), p))
 
-        # The lower limit stands in for t = 0: what it adds is below rounding.
         start = jnp.log(spread(x, p) + lax.stop_gradient(least_t))
-        limits = start + math.log(jnp.finfo(x.dtype).eps / 1024), jnp.inf
+        limits = _log_negligible(x, p, least_t), jnp.inf
         least = minimum(bound, start, jnp.ones_like(start), limits=limits)
         return with_value(jnp.where(jnp.all(x == 0), 0, least), least)
+
+
+def _log_negligible(x: Array, p: Array, least_t: Array) -> Array:
+    """The logarithm of a surplus that stands in for 0: what it adds is below rounding.
+
+    That is the rounding of the bulk, unless a derivative, x / t^2, would then overflow.
+    """
+    x, least_t = lax.stop_gradient((x, least_t))
+    info = jnp.finfo(x.dtype)
+    usual, whole = (
+        jnp.log(size(x, p) + least_t) + math.log(info.eps / 1024)
+        for size in (bulk_spread, spread)
+    )
+    safe = 0.45 * math.log(info.tiny) + jnp.log1p(jnp.max(jnp.abs(x))) / 2
+    return jnp.clip(safe, usual, whole)

@@ -1,17 +1,18 @@
 """Errors with their corners rounded: the pieces that `smooth` is made of."""
 
+from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxquad._numerics.convex import minimum
-from jaxquad._numerics.samples import binary_unit, mean, spread
-from jaxquad._numerics.special import huber, huber_conjugate
+from jaxquad._numerics.samples import binary_unit, bulk_spread, mean
+from jaxquad._numerics.special import huber, huber_conjugate, plus_huber
 from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._quadrangles.parameters import Parameter
-from jaxquad._quadrangles.projection import Projected
+from jaxquad._quadrangles.projection import Projected, TradeOff
 from jaxquad._quadrangles.structure import Perspective
 
 
@@ -26,6 +27,13 @@ class RoundedPinball(Projected):
 
     def _error(self, x: Array, p: Array) -> Array:
         return mean(huber(x, self.up, self.down, self.epsilon), p)
+
+    def _trade_off(self) -> TradeOff:
+        shape = self.up, self.down, self.epsilon
+        return lambda x, c, p: mean(plus_huber(x, c, *shape), p)
+
+    def _rounded_width(self) -> Parameter:
+        return self.epsilon
 
     def _start(self, x: Array, p: Array, shift: bool) -> tuple[Array, Array]:
         return self._statistic(x, p) * shift, self.epsilon
@@ -55,17 +63,34 @@ class RoundedTube(Projected):
     _always_homogeneous: ClassVar[bool] = False
 
     def _error(self, x: Array, p: Array) -> Array:
+        def loss(x: Array, edge: Array, epsilon: Array) -> Array:
+            return huber(x - edge, self.up, self.down, epsilon)
+
+        return self._in_best_tube(loss, x, jnp.zeros((), x.dtype), p)
+
+    def _trade_off(self) -> TradeOff:
+        def loss(x: Array, edge: Array, epsilon: Array) -> Array:
+            return plus_huber(x, edge, self.up, self.down, epsilon)
+
+        return lambda x, c, p: self._in_best_tube(loss, x, c, p)
+
+    def _rounded_width(self) -> Parameter:
+        return self.epsilon
+
+    def _in_best_tube(
+        self, loss: Callable[[Array, Array, Array], Array], x: Array, c: Array, p: Array
+    ) -> Array:
+        """The least cost of a tube around `c`. `loss` is given its nearest point."""
         # In this unit no square overflows.
-        unit = jnp.maximum(binary_unit(x), 1)
-        x, epsilon = x / unit, self.epsilon / unit
+        unit = jnp.maximum(binary_unit(x - c), 1)
+        x, c, epsilon = x / unit, c / unit, self.epsilon / unit
 
         def cost(width: Array) -> Array:
-            above, below = x - width / self.a, x + width / self.b
-            outside = jnp.where(above >= 0, above, jnp.where(below < 0, below, 0))
-            losses = huber(outside, self.up, self.down, epsilon)
-            return self.budget * width + mean(losses, p)
+            top, bottom = c + width / self.a, c - width / self.b
+            edge = jnp.where(x >= top, top, jnp.where(x < bottom, bottom, x))
+            return self.budget * width + mean(loss(x, edge, epsilon), p)
 
-        scale = spread(x, p)
+        scale = bulk_spread(x - c, p, epsilon) + jnp.abs(lax.stop_gradient(c))
         return unit * minimum(cost, jnp.zeros_like(scale), scale, limits=(0, jnp.inf))
 
 

@@ -31,12 +31,18 @@ class Spectral(AboutTheMean):
         self.distortion = function(distortion, "distortion")
         _check(distortion)
 
+    def _risk(self, x: Array, p: Array) -> Array:
+        origin = centre(x, p)
+        return origin + mean(self._density(x, p) * (x - origin), p)
+
     def _deviation(self, x: Array, p: Array) -> Array:
+        return mean((self._density(x, p) - 1) * (x - centre(x, p)), p)
+
+    def _density(self, x: Array, p: Array) -> Array:
         if jax.eval_shape(lambda s: self.distortion(s), p[:1]).shape != (1,):
             raise ValueError(
                 "Spectral: for several distortions give a list, not a stack"
             )
-        x = x - centre(x, p)
         rank, mass, _, above, _ = ranked(x, p)
         edges = jnp.append(above, 1)
         # Many distortions have no slope at the ends, or no value just beyond them.
@@ -56,7 +62,7 @@ class Spectral(AboutTheMean):
         density = with_value(
             jnp.clip(density, *lax.stop_gradient((least, most))), density
         )
-        return mean((density[rank] - 1) * x, p)
+        return density[rank]
 
 
 def _check(distortion: Callable[[Array], Array]) -> None:

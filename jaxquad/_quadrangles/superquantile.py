@@ -89,18 +89,26 @@ class _RoundedSuperquantile(Quadrangle):
         level = density(pools)
         return level, jnp.where(level > 0, drop - pools.value[pool], 0)
 
-    def _gain(self, ranking: Ranking, x: Array, p: Array, tail: Array) -> Array:
-        """The largest E[(Q - 1) X] - epsilon E[(Q - 1)^2] / 2 that `tail` allows."""
+    def _gain(
+        self, ranking: Ranking, x: Array, p: Array, tail: Array, less: int = 1
+    ) -> Array:
+        """The largest E[(Q - less) X] - epsilon E[(Q - 1)^2] / 2 that `tail` allows."""
         level, distance = self._pools(ranking, x, p, tail)
         curvature = (
             distance * (distance / self.epsilon) - self.epsilon * (level - 1) ** 2
         )
-        return mean((level - 1) * x + curvature / 2, p)
+        return mean((level - less) * x + curvature / 2, p)
+
+    def _centred_gain(self, x: Array, p: Array, less: int) -> Array:
+        gain = self._gain(ranked(x, p), x, p, 1 - self.alpha, less)
+        return with_value(jnp.where(jnp.all(x == 0), 0, gain), gain)
+
+    def _risk(self, x: Array, p: Array) -> Array:
+        origin = centre(x, p)
+        return origin + self._centred_gain(x - origin, p, less=0)
 
     def _deviation(self, x: Array, p: Array) -> Array:
-        x = x - centre(x, p)
-        gain = self._gain(ranked(x, p), x, p, 1 - self.alpha)
-        return with_value(jnp.where(jnp.all(x == 0), 0, gain), gain)
+        return self._centred_gain(x - centre(x, p), p, less=1)
 
     def _error(self, x: Array, p: Array) -> Array:
         ranking, tail = ranked(x, p), lax.stop_gradient(1 - self.alpha)

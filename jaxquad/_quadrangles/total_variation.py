@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxquad._core.arrays import namespace
-from jaxquad._numerics.samples import maximum, mean
+from jaxquad._numerics.samples import centre, maximum, mean
 from jaxquad._numerics.selection import lower_quantile, tail_sum, upper_quantile
 from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._quadrangles.parameters import Interval, Parameter, scalar
@@ -35,8 +35,9 @@ class TotalVariation(Quadrangle):
         return namespace(self.beta).maximum(1 - self.beta / 2, 0)
 
     def _risk(self, x: Array, p: Array) -> Array:
-        worst = maximum(x, p)
-        return worst + tail_sum(x - worst, p, self._unmoved())
+        worst, unmoved, origin = maximum(x, p), self._unmoved(), centre(x, p)
+        # Measured from the worst loss, the others would tie if that is an outlier.
+        return worst + (tail_sum(x - origin, p, unmoved) - unmoved * (worst - origin))
 
     def _regret(self, x: Array, p: Array) -> Array:
         # The budget removes the gains beyond the worst loss, then adds to that loss.

@@ -11,7 +11,7 @@ from jaxquad._numerics.ranking import ranks, sum_by_rank
 from jaxquad._numerics.samples import mean, outcome, stored, with_value
 from jaxquad._quadrangles.base import Quadrangle, describe
 from jaxquad._quadrangles.parameters import function
-from jaxquad._quadrangles.projection import Projected
+from jaxquad._quadrangles.projection import Projected, TradeOff
 
 Functional = Callable[[Array, Array], Array]
 
@@ -73,6 +73,12 @@ class _FromError(_UserDefined, Projected):
 class _FromRegret(_FromError):
     def _error_to_search(self) -> Functional:
         return lambda x, p: self._call(x, p) - mean(x, p)
+
+    def _trade_off(self) -> TradeOff:
+        return lambda x, c, p: c + self._call(x - c, p)
+
+    def _risk(self, x: Array, p: Array) -> Array:
+        return _fair_to_ties(super()._risk, x, p)
 
     def __repr__(self) -> str:
         return f"from_regret({describe(self.f)})"
