@@ -15,7 +15,7 @@ import jaxquad as jq
 from benchmarks import h100
 from benchmarks.families import QUADRANGLES
 from jaxquad._execute import devices, programs, shapes
-from jaxquad._quadrangles.structure import term_count
+from jaxquad._optimize.plan import Backend
 from jaxquad._regression import fitting, responses
 from jaxquad._regression.design import standardise
 from jaxquad._regression.inputs import gather
@@ -35,12 +35,15 @@ def _job(q, factors, dtype, **options):
     return job
 
 
+def _terms(job):
+    return max(len(job.task.family.terms), 1)
+
+
 def _plan(job, stage, factors, kind="shared"):
     """The responses in a chunk, and the bytes that the planner set aside for them."""
     size = job.size.with_designs((factors + 1) * (kind == "own factors"))
     count = size.chunk(ASSETS, job.stages[stage].weight)
-    terms = term_count(job.structure)
-    each = shapes.working_bytes(job.rows, factors + 1, terms, job.task.form.dtype)
+    each = shapes.working_bytes(job.rows, factors + 1, _terms(job), job.task.form.dtype)
     return count, count * each * job.size.room // size.room
 
 
@@ -66,16 +69,21 @@ def _attempt(job, stage, count, factors, kind):
     return calls[0]
 
 
+def _compiled_stages(job):
+    stages = enumerate(job.plan.stages)
+    return [(job, i) for i, stage in stages if stage.backend is not Backend.HOST]
+
+
 def fit(q, factors=5, dtype="float32", kind="shared", **options):
     """Every solver that the fit may need."""
     job = _job(q, factors, dtype, **options)
     # The slowest solver takes float32's leftovers in float64.
-    last = [(job.wider, len(job.wider.stages) - 1)] if job.wider else []
-    for one, stage in [*((job, i) for i in range(len(job.stages))), *last]:
+    last = _compiled_stages(job.wider)[-1:] if job.wider else []
+    for one, stage in [*_compiled_stages(job), *last]:
         count, promise = _plan(one, stage, factors, kind)
         about = f"{q}, {count:,} x {factors}, {one.task.form.dtype}, {kind}"
         about += "".join(f", {name}" for name in options)
-        solver = type(one.cascade.solvers[stage]).__name__
+        solver = type(one.plan.stages[stage].solver).__name__
         call = _attempt(one, stage, count, factors, kind)
         yield f"{about}: {solver}", call, promise
 
@@ -98,10 +106,12 @@ def gradient(q, factors=5):
 
     x, y = (Spec((DAYS, count), np.float32) for count in (factors, ASSETS))
     job = _job(q, factors, "float32")
-    traced = Regression.planned(job.task, job.size, DAYS, factors + 1, is_traced=True)
+    traced = Regression.planned(
+        job.task, None, job.size, (DAYS, factors + 1), is_traced=True
+    )
     count = traced.size.chunk(ASSETS, traced.stages[0].weight)
     promise = int(count * _FREE / 2 / traced.size.room)
-    promise += _COPIES * 4 * y.size * term_count(job.structure)
+    promise += _COPIES * 4 * y.size * _terms(job)
     call = jax.grad(total, (0, 1)), x, y
     yield f"{q}, {ASSETS:,} x {factors} by {count:,}, float32: gradient", call, promise
 
@@ -138,8 +148,14 @@ def penalised(q):
     yield from fit(q, 5, "float64", "own weights", l1=0.1, identifier=True)
 
 
+def constrained(q):
+    yield from fit(q, bounds=(0, None))
+    yield from fit(q, bounds=(0, None), constraints=[jq.Linear(1, 1, 1)])
+
+
 def main():
-    checks = {a.__name__: a for a in (fit, wide, penalised, gradient, risk, portfolio)}
+    kinds = fit, wide, penalised, constrained, gradient, risk, portfolio
+    checks = {a.__name__: a for a in kinds}
     families = {type(q).__name__: q for q in (*QUADRANGLES, jq.EVaR(0.95))}
     parser = argparse.ArgumentParser("make gpu-check", description=__doc__)
     parser.add_argument("--check", nargs="+", choices=checks, default=checks)

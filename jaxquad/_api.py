@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from jaxquad._io import read_returns
     from jaxquad._io.example import load_example
     from jaxquad._io.models import load_model, save_model
-    from jaxquad._optimize.solvers.first_order import FirstOrder
+    from jaxquad._optimize.first_order import FirstOrder
     from jaxquad._optimize.status import Infeasible, Status, Unbounded
     from jaxquad._quadrangles.asymmetric_lp import AsymmetricLp
     from jaxquad._quadrangles.axioms import check
@@ -86,7 +86,7 @@ _HOMES = {
     "_io": "read_returns",
     "_io.example": "load_example",
     "_io.models": "load_model save_model",
-    "_optimize.solvers.first_order": "FirstOrder",
+    "_optimize.first_order": "FirstOrder",
     "_optimize.status": "Infeasible Status Unbounded",
     "_quadrangles.asymmetric_lp": "AsymmetricLp",
     "_quadrangles.axioms": "check",

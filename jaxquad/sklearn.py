@@ -20,6 +20,7 @@ except ImportError as error:
     ) from error
 
 from jaxquad._core.arrays import is_foreign, is_labelled
+from jaxquad._core.constraints import Bounds
 from jaxquad._core.labels import check_weights, listing
 from jaxquad._core.types import Numbers, SameKind
 from jaxquad._core.warnings import ConvergenceWarning, warn
@@ -29,7 +30,7 @@ from jaxquad._quadrangles.base import Quadrangle, require_quadrangle
 from jaxquad._quadrangles.quantile import Quantile
 from jaxquad._regression.fitting import fit_on_host
 from jaxquad._regression.inputs import gather
-from jaxquad._regression.limits import Bounds, Constraints
+from jaxquad._regression.limits import LinearConstraints
 from jaxquad._regression.options import Options
 
 __all__ = ["QuadrangleRegressor", "error_scorer"]
@@ -62,7 +63,7 @@ class QuadrangleRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     # For estimators that were pickled without them.
     bounds: Bounds = None
-    constraints: Constraints = ()
+    constraints: LinearConstraints = ()
 
     def __init__(
         self,
@@ -72,7 +73,7 @@ class QuadrangleRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         l1: float = 0.0,
         l2: float = 0.0,
         bounds: Bounds = None,
-        constraints: Constraints = (),
+        constraints: LinearConstraints = (),
         tol: float | None = None,
         max_steps: int | None = None,
     ) -> None:

@@ -29,12 +29,12 @@ USUAL_CASES = {
     "test_derivatives": {
         "test_transformations_compose": ("[Quantile-backward(vmap in y",),
         "test_a_tight_fit_in_float32_follows_its_factor": ("simplex",),
-        "test_planes_that_inherit_a_closed_gap_still_give_a_gradient": (),
+        "test_a_fallback_that_inherits_a_closed_gap_still_gives_a_gradient": (),
         "test_an_exact_fit_moves_as_least_squares": (),
         "test_a_norm_below_two_has_a_gradient_at_a_zero_residual": (),
     },
     "test_solvers_alone": {
-        "test_several_knots_in_a_large_job_are_found_among_the_near_rows": ("Total",),
+        "test_several_knots_in_a_large_job_are_found_among_the_near_rows": (),
         "test_a_limit_on_steps_is_not_spent_on_pivots_among_ties": (),
     },
     "test_cases": {
@@ -47,6 +47,7 @@ USUAL_CASES = {
         "test_your_own_quadrangle": ("from_error",),
         "test_a_batch": ("[Quantile",),
         "test_a_batch_of_long_quantile_fits": (),
+        "test_a_batch_of_many_factors": (),
         "test_derivatives_match_finite_differences": ("[Quantile",),
         "test_a_response_without_a_fit_spoils_no_gradient": (),
     },
@@ -92,7 +93,20 @@ USUAL_CASES = {
         "test_your_own_quadrangle": ("from_error",),
     },
     "test_transformations": {
-        "test_gradients_match_differences_of_the_numpy_solver": ("cvar", "ratio"),
+        "test_gradients_match_differences_of_the_numpy_solver": ("cvar",),
+    },
+    "test_invariance": {
+        "test_an_idle_limit_does_not_change_a_fit": ("one_pinball",),
+        "test_the_unit_of_the_response_only_scales_a_fit": ("one_pinball",),
+        "test_the_unit_of_one_factor_only_scales_its_slope": ("one_pinball",),
+        "test_an_idle_limit_does_not_change_a_portfolio": ("one_pinball", "norm"),
+        "test_a_unit_only_scales_a_portfolio": ("one_pinball", "norm"),
+    },
+    "test_gradients_in_float32": {
+        "test_converged_gradients_agree_with_float64": (),
+        "test_an_unproven_answer_has_no_derivative": (),
+        "test_an_answer_that_the_user_cut_short_keeps_its_derivative": (),
+        "test_second_derivatives_match_differences_of_the_numpy_solver": (),
     },
     "test_accelerator": {"test_the_benchmark_runs_without_a_card": ()},
     "test_cache": {"test_a_program_from_jaxs_own_cache_is_not_stored": ()},

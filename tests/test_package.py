@@ -1,29 +1,33 @@
 """The package as a whole: its layers, its examples, and its wheel."""
 
 import ast
+import graphlib
 import inspect
 import os
+import shutil
 import subprocess
 import sys
 import sysconfig
+
+import pytest
 
 import jaxquad as jq
 from tests.datasets import ROOT
 
 # A module may import only from those before it, within its folder and at each level above.
+# In a folder that is not listed any order will do, as long as there is no cycle.
 ORDER = {
-    "": "_core _numerics _execute _quadrangles _optimize _regression _inference _report "
-    "_factor _desk portfolio training _io _drawing plot sklearn _api _cli __init__ __main__",
+    "": "_moved _core _numerics _execute _quadrangles _optimize _regression _inference "
+    "_report _factor _desk portfolio training _io _drawing plot sklearn _api _cli "
+    "__init__ __main__",
     "_execute": "devices progress cache programs shapes executor",
-    "_optimize": "status problem solver certificate solvers trial cascade implicit "
-    "constrained",
-    "_optimize.constrained": "problem redundancy program kkt certificate interior_point point "
-    "cutting_planes screening sifting cascade implicit region diagnosis",
-    "_optimize.solvers": "portnoy_koenker minimax interior_point several_knots "
-    "dinkelbach newton cutting_planes first_order",
-    "_regression": "inputs sample design presolve limits job constrained responses "
+    "_optimize": "status settings operators losses problem curves program scaling solver "
+    "certificate projection working_set interior_point fast cutting_planes first_order "
+    "plan cascade implicit prices region infeasibility",
+    "_optimize.interior_point": "kkt mehrotra screening sifting solvers",
+    "_optimize.fast": "simplex minimax several_knots dinkelbach newton",
+    "_regression": "inputs sample design coordinates presolve limits job responses "
     "options result starts traced fitting trouble regress formula rolling",
-    "_regression.constrained": "presolve repair collinear band fit job",
     "_regression.rolling": "windows following sliding",
 }
 # A result's methods call upwards, on first use.
@@ -39,21 +43,50 @@ def imports(path):
             yield from (alias.name for alias in node.names)
 
 
-def test_imports_point_one_way():
-    for path in (ROOT / "jaxquad").rglob("*.py"):
-        own = path.relative_to(ROOT / "jaxquad").with_suffix("").parts
+def require_one_way(package):
+    """Raise if an import of the package points against `ORDER`, or closes a cycle."""
+    siblings = graphlib.TopologicalSorter()
+    for path in package.rglob("*.py"):
+        own = path.relative_to(package).with_suffix("").parts
         for name in imports(path):
             assert not name.startswith(("scipy.optimize", "cvxpy", "statsmodels")), path
-            package, *parts = name.split(".")
-            if package != "jaxquad" or parts == ["__version__"]:
+            top, *parts = name.split(".")
+            if top != "jaxquad" or parts == ["__version__"]:
                 continue
             if parts[0] in UPWARDS.get(".".join(own), ()):
                 continue
             for depth, (ours, theirs) in enumerate(zip(own, parts, strict=False)):
                 if ours != theirs:
-                    order = ORDER.get(".".join(own[:depth]), f"{theirs} {ours}").split()
-                    assert order.index(theirs) < order.index(ours), f"{path}: {name}"
+                    folder = ".".join(own[:depth])
+                    siblings.add((folder, ours), (folder, theirs))
+                    if order := ORDER.get(folder, "").split():
+                        assert order.index(theirs) < order.index(ours), (
+                            f"{path}: {name}"
+                        )
                     break
+    siblings.prepare()
+
+
+def test_imports_point_one_way():
+    require_one_way(ROOT / "jaxquad")
+
+
+@pytest.mark.parametrize(
+    ("module", "line", "failure"),
+    [
+        ("_core/arrays.py", "import jaxquad._execute.cache", AssertionError),
+        ("_optimize/problem.py", "import jaxquad._optimize.cascade", AssertionError),
+        ("_numerics/linalg.py", "import jaxquad._numerics.tall", graphlib.CycleError),
+    ],
+)
+def test_a_backward_import_is_caught_inside_a_folder_too(
+    module, line, failure, tmp_path
+):
+    package = shutil.copytree(ROOT / "jaxquad", tmp_path / "jaxquad")
+    with (package / module).open("a") as source:
+        source.write(line)
+    with pytest.raises(failure):
+        require_one_way(package)
 
 
 def test_every_public_name_has_an_example():

@@ -1,14 +1,18 @@
 """Bounds and linear constraints as users write them, matched to slopes or positions."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import numpy as np
 
 from jaxquad._core import arrays
 from jaxquad._core.labels import listing, require_unique
-from jaxquad._core.types import Labels, Points, SameKind, Samples, Talls
+from jaxquad._core.types import Labels, Numbers, Points, SameKind, Samples, Talls
+
+# One side of the bounds: a number, an array, or labelled. None stands for no limit.
+Side: TypeAlias = "Numbers | Mapping[Any, float | None] | None"
+Bounds: TypeAlias = "tuple[Side, Side] | Sequence[Side] | None"
 
 
 class Linear(eqx.Module):

@@ -11,24 +11,27 @@ from jaxtyping import Bool, Float, Int
 if TYPE_CHECKING:
     import pandas as pd
 
-# In one problem.
-Scalar: TypeAlias = Float[Array, ""]
-Flag: TypeAlias = Bool[Array, ""]
-Count: TypeAlias = Int[Array, ""]
-Rows: TypeAlias = Float[Array, " rows"]
-RowMask: TypeAlias = Bool[Array, " rows"]
-Point: TypeAlias = Float[Array, " columns"]
-ColumnMask: TypeAlias = Bool[Array, " columns"]
-Square: TypeAlias = Float[Array, "columns columns"]
-Tall: TypeAlias = Float[Array, "rows columns"]
-TermRows: TypeAlias = Float[Array, "terms rows"]
-
-# In a batch of problems. Outside a trace, NumPy does the work that is not worth a
-# program, with the same code. A type checker cannot follow that choice.
+# Outside a trace, NumPy does the work that is not worth a program, with the same code.
+# A type checker cannot follow that choice.
 if TYPE_CHECKING:
     Either: TypeAlias = Any
 else:
     Either = Array | np.ndarray
+
+# In one problem.
+Scalar: TypeAlias = Float[Either, ""]
+Flag: TypeAlias = Bool[Either, ""]
+Count: TypeAlias = Int[Either, ""]
+Rows: TypeAlias = Float[Either, " rows"]
+Indices: TypeAlias = Int[Either, " chosen"]
+RowMask: TypeAlias = Bool[Either, " rows"]
+Point: TypeAlias = Float[Either, " columns"]
+ColumnMask: TypeAlias = Bool[Either, " columns"]
+Square: TypeAlias = Float[Either, "columns columns"]
+Tall: TypeAlias = Float[Either, "rows columns"]
+TermRows: TypeAlias = Float[Either, "terms rows"]
+
+# In a batch of problems.
 Scalars: TypeAlias = Float[Either, "*fits"]
 Flags: TypeAlias = Bool[Either, "*fits"]
 Counts: TypeAlias = Int[Either, "*fits"]

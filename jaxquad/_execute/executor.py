@@ -2,7 +2,7 @@
 
 Each stage takes up only the problems that are still pending. `run` collects those on
 the host, so a stage is compiled only if some problem needs it, and memory stays flat.
-`map_chunks` and `run_traced` put the same steps into one JAX program.
+`map_chunks` puts the chunks into one JAX program instead.
 """
 
 import math
@@ -11,12 +11,11 @@ from functools import partial
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxquad._core.arrays import Tree
-from jaxquad._core.types import Count, Flags
+from jaxquad._core.types import Flags
 from jaxquad._execute.devices import extended, in_threads
 from jaxquad._execute.progress import Tick
 from jaxquad._execute.shapes import Size
@@ -32,17 +31,16 @@ class State(Protocol):
 
 
 class Stage(NamedTuple):
-    attempts: int  # how often it is given a problem that is still pending
-    weight: int  # its work on one row, relative to the lightest stage's
+    attempts: int  # How often it is given a problem that is still pending.
+    weight: int  # Its work on one row, relative to the lightest stage's.
+    is_on_host: bool  # If so, NumPy takes the problems one at a time.
 
 
 Inputs = TypeVar("Inputs")
-Context = TypeVar("Context")
 Outer = TypeVar("Outer", bound=State)
-Inner = TypeVar("Inner", bound=State)
 
 
-class Job(Protocol[Inputs, Context, Outer, Inner]):  # type: ignore[misc]
+class Job(Protocol[Inputs, Outer]):  # type: ignore[misc]
     """What to do with a chunk."""
 
     @property
@@ -51,13 +49,11 @@ class Job(Protocol[Inputs, Context, Outer, Inner]):  # type: ignore[misc]
     @property
     def stages(self) -> Sequence[Stage]: ...
 
-    def advance(self, stage: int, number: int, inputs: Inputs, state: Outer) -> Outer:
-        """One attempt, from the host and back."""
+    def is_due(self, stage: int, state: Outer) -> Flags:
+        """Return which problems this stage should take up."""
 
-    def attempt(
-        self, stage: int, number: Count | int, context: Context, state: Inner
-    ) -> Inner:
-        """The same within a trace, on a chunk that has been presolved."""
+    def advance(self, stage: int, number: int, inputs: Inputs, state: Outer) -> Outer:
+        """Make one attempt, from the host and back."""
 
 
 class Batch(NamedTuple, Generic[Inputs]):
@@ -73,7 +69,7 @@ class Batch(NamedTuple, Generic[Inputs]):
 
 
 def run(
-    job: Job[Inputs, Context, Outer, Inner],
+    job: Job[Inputs, Outer],
     batch: Batch[Inputs],
     state: Outer,
     chosen: np.ndarray,
@@ -90,9 +86,9 @@ def run(
 
     together = batch.sharing or len(state.is_pending)
     plan = job.size.with_designs(batch.own_columns)
-    # If threads cannot each hold a problem, the problems take turns.
-    mapped = in_threads if plan.room else map
-    for stage, (attempts, weight) in enumerate(job.stages):
+    for stage, (attempts, weight, is_on_host) in enumerate(job.stages):
+        # Problems take turns if threads cannot each hold one, or would only slow NumPy.
+        mapped = in_threads if plan.room and not is_on_host else map
         size, few = plan.chunk(together, weight), plan.remainder(together, weight)
         if batch.is_sparse:
             size = max(size // 8, 1)
@@ -100,10 +96,11 @@ def run(
             # Even shares, in steps of eight so that few are compiled.
             share = together / math.ceil(together / size)
             size = min(size, _FEW * math.ceil(share / _FEW))
+        size = 1 if is_on_host else size
         for number in range(min(batch.skips_first, attempts - 1), attempts):
-            pending = chosen[state.is_pending[chosen]]
+            pending = chosen[job.is_due(stage, state)[chosen]]
             if not len(pending):
-                return
+                break
             chunks = list(_chunks(pending, size, min(few, size), batch.sharing))
             for finished in mapped(partial(attempt, stage, number), chunks):
                 tick(finished)
@@ -131,30 +128,6 @@ def _chunks(
             width = min(width, few) if len(group) <= 2 * few else width
             yield group[:width], width
             group = group[width:]
-
-
-def run_traced(
-    job: Job[Inputs, Context, Outer, Inner], context: Context, state: Inner, rounds: int
-) -> Inner:
-    """Take one presolved chunk through the stages, so many times over while it needs them."""
-
-    def while_pending(step: Callable[..., Inner], times: int, state: Inner) -> Inner:
-        return lax.while_loop(
-            lambda at: (at[0] < times) & jnp.any(at[1].is_pending),
-            lambda at: (at[0] + 1, step(*at)),
-            (jnp.int32(0), state),
-        )[1]
-
-    def attempt(stage: int, earlier: Count, number: Count, state: Inner) -> Inner:
-        return job.attempt(stage, earlier + number, context, state)
-
-    def one_round(number: Count, state: Inner) -> Inner:
-        for stage, (attempts, _) in enumerate(job.stages):
-            step = partial(attempt, stage, number * attempts)
-            state = while_pending(step, attempts, state)
-        return state
-
-    return while_pending(one_round, rounds, state)
 
 
 def map_chunks(job: Job, finish: Callable[[Tree], Outer], split: Tree) -> Outer:

@@ -5,15 +5,16 @@ from collections.abc import Sequence
 
 from jax.typing import DTypeLike
 
+from jaxquad._core.constraints import Bounds
 from jaxquad._core.rows import Rows
 from jaxquad._core.types import Numbers
 from jaxquad._core.units import warn_of_units
 from jaxquad._core.warnings import DataWarning, warn
 from jaxquad._factor.model import FactorModel
-from jaxquad._optimize.solvers.first_order import FirstOrder
+from jaxquad._optimize.first_order import FirstOrder
 from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._regression.inputs import Data, gather
-from jaxquad._regression.limits import Bounds, Constraints
+from jaxquad._regression.limits import LinearConstraints
 from jaxquad._regression.options import Options, Strength
 from jaxquad._regression.regress import fit_data
 from jaxquad._regression.sample import warn_of_losses
@@ -33,7 +34,7 @@ def fit_factor_model(
     l1: Strength = 0.0,
     l2: Strength = 0.0,
     bounds: Bounds = None,
-    constraints: Constraints = (),
+    constraints: LinearConstraints = (),
     half_life: float | None = None,
     warm_start: FactorModel | None = None,
     identifier: bool = False,

@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxquad._core import arrays
+from jaxquad._core.constraints import Bounds
 from jaxquad._core.frames import as_tables
 from jaxquad._core.gaps import is_live
 from jaxquad._core.labels import listing
@@ -20,7 +21,7 @@ from jaxquad._factor.fit import gather_returns, intercept_mode
 from jaxquad._optimize.status import Status
 from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._regression.inputs import Data
-from jaxquad._regression.limits import Bounds, Constraints
+from jaxquad._regression.limits import LinearConstraints
 from jaxquad._regression.options import Estimates, Options, Strength
 from jaxquad._regression.result import Result
 from jaxquad._regression.rolling import sliding, windows
@@ -133,7 +134,7 @@ def fit_rolling(
     l1: Strength = 0.0,
     l2: Strength = 0.0,
     bounds: Bounds = None,
-    constraints: Constraints = (),
+    constraints: LinearConstraints = (),
     warm_start: bool = True,
     dtype: DTypeLike | None = None,
 ) -> RollingFactorModel:

@@ -9,9 +9,9 @@ boundary of the parameter space".
 import numpy as np
 
 from jaxquad._inference.findings import Findings, named_terms
+from jaxquad._optimize.problem import Constraints
 from jaxquad._regression.inputs import Data
-from jaxquad._regression.job import Task
-from jaxquad._regression.limits import Limits
+from jaxquad._regression.presolve import Task
 
 # Beyond this share of the draws, a 95% interval would reach past the limit.
 _MOST_BINDING = 0.025
@@ -26,7 +26,7 @@ def withhold_constrained(
     response: int,
 ) -> None:
     """`slopes` has a row for the fit, and then one for each draw."""
-    assert task.limits is not None
+    assert task.constraints is not None
     used, has_intercept = data.used(response), task.form.has_intercept
     x, y = (a.astype(np.float64) for a in (data.x[used], data.y[used, response]))
     means = x.mean(axis=0) * has_intercept
@@ -36,7 +36,7 @@ def withhold_constrained(
     sizes = abs(x).mean(axis=0)
 
     typical = abs(y).mean() / np.where(sizes > 0, sizes, np.inf)
-    held = np.r_[False, _held_back(task.limits, slopes, typical)]
+    held = np.r_[False, _held_back(task.constraints, slopes, typical)]
     if held.any():
         why = (
             f"for {named_terms(held, data)}, at or near a limit, where the bootstrap "
@@ -47,8 +47,8 @@ def withhold_constrained(
             remark = "a limit binds, so the other intervals are approximate"
             findings.caution(response, remark)
 
-    if task.penalty is None or task.penalty.l2 == 0:
-        is_open = _undetermined(task.limits, x, means, sizes)
+    if not task.l2:
+        is_open = _undetermined(task.constraints, x, means, sizes)
         if is_open.any():
             why = (
                 f"for {named_terms(is_open, data)}, which collinear or constant factors "
@@ -57,7 +57,9 @@ def withhold_constrained(
             findings.withhold(level, response, why, is_open)
 
 
-def _held_back(limits: Limits, slopes: np.ndarray, typical: np.ndarray) -> np.ndarray:
+def _held_back(
+    limits: Constraints, slopes: np.ndarray, typical: np.ndarray
+) -> np.ndarray:
     """The slopes in an inequality that binds at the fit, or in more than a few draws."""
     eye = np.diag(1.0 * (limits.lower < limits.upper))
     matrix = np.concatenate([-eye, eye, limits.inequalities.matrix])
@@ -68,10 +70,10 @@ def _held_back(limits: Limits, slopes: np.ndarray, typical: np.ndarray) -> np.nd
 
 
 def _undetermined(
-    limits: Limits, x: np.ndarray, means: np.ndarray, sizes: np.ndarray
+    limits: Constraints, x: np.ndarray, means: np.ndarray, sizes: np.ndarray
 ) -> np.ndarray:
     """The terms that can move without changing a fitted value or breaking an equality."""
-    is_linked = limits.one_sided().matrix.any(axis=0)
+    is_linked = limits.is_in_rows()
     is_fixed = (limits.lower == limits.upper) | ((sizes == 0) & ~is_linked)
     sizes = np.where(sizes > 0, sizes, sizes.max() or 1)
     held = np.concatenate([limits.equalities.matrix, np.diag(1.0 * is_fixed)]) / sizes

@@ -23,8 +23,8 @@ from jaxquad._io.stored_labels import (
     value_from_json,
     value_to_json,
 )
-from jaxquad._optimize.constrained.region import Region
-from jaxquad._optimize.solvers.first_order import FirstOrder
+from jaxquad._optimize.first_order import FirstOrder
+from jaxquad._optimize.region import Region
 from jaxquad._quadrangles import recipes
 from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._quadrangles.levels import level_ranks

@@ -1,6 +1,6 @@
 """The simplex method for a weighted sum of a few hinges, with long steps.
 
-Problem: minimise owed @ x + weights @ (residual - rows @ x)+.
+Problem: minimise costs @ x + weights @ (residual - rows @ x)+.
 Stops: when every multiplier lies between 0 and its row's weight, to rounding.
 Source: Barrodale and Roberts (1973), "An improved algorithm for discrete l1 linear
 approximation". The edge is chosen by steepest descent.
@@ -35,7 +35,7 @@ class Vertex(NamedTuple):
     capacity: Point  # the weights of the basis rows
     inverse: Square
     multipliers: Point
-    urgency: Point  # the descent per unit of distance along each edge
+    prices: Point  # The steepest-edge prices: the descent per unit of distance on each edge.
     steps: Count
 
 
@@ -61,7 +61,7 @@ def descend(
     at: Vertex,
     rows: Tall,
     weights: Rows,
-    owed: Point,
+    costs: Point,
     kept: ColumnMask,
     rounding: Scalar,
     max_steps: Count,
@@ -78,15 +78,15 @@ def descend(
     def priced(
         side: Array, basis: Array, capacity: Array, inverse: Array
     ) -> tuple[Array, Array]:
-        """The multipliers and the urgencies; coordinates that have not moved come first."""
-        pull = owed - dot(columns, jnp.where(side > 0, weights, 0))
-        multipliers = times(inverse.T, pull)
-        squares = times(inverse.T**2, jnp.ones_like(pull))
+        """The multipliers and the prices; coordinates that have not moved come first."""
+        gradient = costs - dot(columns, jnp.where(side > 0, weights, 0))
+        multipliers = times(inverse.T, gradient)
+        squares = times(inverse.T**2, jnp.ones_like(gradient))
         descent = jnp.maximum(-multipliers, multipliers - capacity) * lax.rsqrt(squares)
         return multipliers, jnp.where(kept, descent + (basis < 0), 0)
 
     def advance(at: Vertex) -> Vertex:
-        _, leaving = first_minimum(-at.urgency)
+        _, leaving = first_minimum(-at.prices)
         chosen = leaving.astype(rows.dtype)
         multiplier, capacity = (
             jnp.sum(a * chosen) for a in (at.multipliers, at.capacity)
@@ -120,7 +120,7 @@ def descend(
         length = jnp.where(stuck, 0, length)
         basis = jnp.where(leaving, row, at.basis)
         capacities = jnp.where(leaving, weights[row], at.capacity)
-        multipliers, urgency = priced(side, basis, capacities, inverse)
+        multipliers, prices = priced(side, basis, capacities, inverse)
         return Vertex(
             at.point - side_left * length * edge,
             at.residual - length * rate,
@@ -129,23 +129,23 @@ def descend(
             capacities,
             inverse,
             jnp.where(stuck, jnp.nan, multipliers),
-            jnp.where(stuck, 0, urgency),
+            jnp.where(stuck, 0, prices),
             at.steps + 1,
         )
 
-    # Rows without weight have not been followed across the line.
+    # Rows without weight have not been follcosts across the line.
     crossed = at.side * at.residual < -least_rate
     side = jnp.where(crossed, -at.side, at.side)
     capacities = jnp.where(at.basis >= 0, weights[at.basis], 0)
-    multipliers, urgency = priced(side, at.basis, capacities, at.inverse)
+    multipliers, prices = priced(side, at.basis, capacities, at.inverse)
     return lax.while_loop(
-        lambda at: jnp.any(at.urgency > rounding) & (at.steps < max_steps),
+        lambda at: jnp.any(at.prices > rounding) & (at.steps < max_steps),
         advance,
         at._replace(
             side=side,
             capacity=capacities,
             multipliers=multipliers,
-            urgency=urgency,
+            prices=prices,
             steps=jnp.int32(0),
         ),
     )

@@ -24,6 +24,13 @@ def dot(a: Array, b: Array) -> Array:
     return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
 
 
+def total(values: Array) -> Array:
+    """Sum a long vector. A product is quicker on a CPU, but float32 needs a sum's accuracy."""
+    if values.dtype == np.float32 or namespace(values) is np:
+        return values.sum()
+    return dot(values, jnp.ones_like(values))
+
+
 def matvec(matrices: Array, vectors: Array) -> Array:
     """Each small matrix times its vector."""
     return (matrices * vectors[..., None, :]).sum(axis=-1)
@@ -82,9 +89,15 @@ def fixed_loop(count: int, body: Callable[[Count, Tree], Tree], state: Tree) -> 
     return lax.platform_dependent(state, cpu=loop, default=partial(loop, unroll=True))
 
 
-@jax.jit
 def times(matrix: Array, vector: Array) -> Array:
     """The product of a small matrix and a vector, fused into the work around it."""
+    return (
+        matrix @ vector if namespace(matrix, vector) is np else _times(matrix, vector)
+    )
+
+
+@jax.jit
+def _times(matrix: Array, vector: Array) -> Array:
     if 0 < len(vector) < 8:
         # A reduction over so few terms costs more to set up than to do. Small jobs are
         # padded to eight, and would rather compile quickly.
@@ -96,7 +109,8 @@ def times(matrix: Array, vector: Array) -> Array:
 
 def product(a: Array, b: Array) -> Array:
     """The same for two matrices. A batch of tiny matrix products is slow."""
-    return jax.vmap(times, (None, 1), 1)(a, b) if 0 < len(b) < 8 else dot(a, b)
+    is_tiny = 0 < len(b) < 8 and namespace(a, b) is jnp
+    return jax.vmap(times, (None, 1), 1)(a, b) if is_tiny else dot(a, b)
 
 
 def whitener(gram: Squares, negligible: ArrayLike | None = None) -> Squares:

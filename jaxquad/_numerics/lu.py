@@ -1,4 +1,4 @@
-"""Square linear systems by LU, in JAX.
+"""Square linear systems by LU, for NumPy and JAX alike.
 
 On a CPU, jaxlib 0.10 spreads a batch of LAPACK calls over the thread pool that it is
 running on, and waits. Two such batches can deadlock, so `vmap` makes a loop here.
@@ -8,23 +8,29 @@ from collections.abc import Callable
 from functools import partial
 
 import jax
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
+from jaxquad._core.arrays import namespace
 from jaxquad._core.types import Point, Square
-from jaxquad._numerics.linalg import dot
 
 
 def solver(matrix: Square) -> Callable[[Point], Point]:
-    """The function that solves `matrix @ x = side`, for a symmetric matrix."""
-    factors, pivots = _unbatched(jax.scipy.linalg.lu_factor, lax.stop_gradient(matrix))
+    """Return the function that solves `matrix @ x = side`. A singular matrix gives NaN."""
+    if namespace(matrix) is np:
+        # SciPy would keep the factors, but its threads fight NumPy's for the cores.
+        return partial(_solve_in_numpy, matrix)
+    factors, pivots = _unbatched(jax.scipy.linalg.lu_factor, matrix)
     order = lax.linalg.lu_pivots_to_permutation(pivots, len(matrix))
+    return lambda side: _unbatched(_substituted, factors, side[order])
 
-    def solve(_: Callable, side: Point) -> Point:
-        return _unbatched(_substituted, factors, side[order])
 
-    product = partial(dot, matrix)
-    return partial(lax.custom_linear_solve, product, solve=solve, symmetric=True)
+def _solve_in_numpy(matrix: Square, side: Point) -> Point:
+    try:
+        return np.linalg.solve(matrix, side)
+    except np.linalg.LinAlgError:
+        return np.nan * side
 
 
 def _substituted(factors: Square, side: Point) -> Point:

@@ -77,12 +77,17 @@ class Columns(NamedTuple):
             return one.combination(coefficients[0])[None]  # or XLA copies the transpose
         return jax.vmap(one.combination)(coefficients)
 
-    def moments(self, masses: Rows) -> Point:
+    def moments(self, weights: Rows) -> Point:
+        if self.products is None:
+            return dot(weights, self.matrix)
         size = self.matrix.shape[-1]
-        spare = 0 if self.products is None else -size % 8
-        return dot(masses, jnp.pad(self.matrix, ((0, 0), (0, spare))))[:size]
+        return dot(weights, jnp.pad(self.matrix, ((0, 0), (0, -size % 8))))[:size]
 
     def gram(self, weights: Rows) -> Square:
+        if self.products is None and namespace(self.matrix, weights) is np:
+            # BLAS halves the work of a matrix times its own transpose.
+            rows = self.matrix * np.sqrt(weights)[..., None]
+            return rows.mT @ rows
         if self.products is None:
             return summaries(
                 lambda rows, w: dot(rows.mT, rows * w[..., None]), self.matrix, weights
@@ -140,14 +145,3 @@ def gram_schmidt(columns: Talls, rounding: Points) -> tuple[Squares, Squares]:
 
     done = fori_loop(size, add, 0 * given)
     return done[:, rows:], dot(done[:, :rows].mT, columns)
-
-
-def whitened_twice(rows: Tall, curvature: Square) -> Square:
-    """A whitener of rows' rows + curvature, as accurate as one from the rows' QR factors.
-
-    This is the shifted Cholesky QR of Fukaya and others (2020).
-    """
-    eps, hessian = jnp.finfo(rows.dtype).eps, dot(rows.T, rows) + curvature
-    first = whitener(hessian + 16 * eps * jnp.trace(hessian) * identity(hessian))
-    rows, curvature = dot(rows, first), dot(first.T, dot(curvature, first))
-    return dot(first, whitener(dot(rows.T, rows) + curvature, 64 * eps))

@@ -1,196 +1,249 @@
 """The cascade: solvers from the fastest to the most general, each checked by a duality gap.
 
-Each takes up the problems that are still pending. Judging a trial is a few operations
-for each problem, and outside a trace NumPy does those.
+Each takes up what the ones before it have not proven. This code runs on NumPy's arrays
+and on JAX's alike.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxquad._core.arrays import Tree, fetched, namespace
-from jaxquad._core.types import Count, Counts, Flags, Points, Samples, Scalars
-from jaxquad._execute import programs
-from jaxquad._execute.shapes import Size, padded
-from jaxquad._optimize import trial
-from jaxquad._optimize.problem import Problem, Rounding, padded_to
-from jaxquad._optimize.solver import ActiveSet, Bundle, Request, Solver, most_steps
-from jaxquad._optimize.solvers.cutting_planes import CuttingPlanes
-from jaxquad._optimize.solvers.dinkelbach import Dinkelbach
-from jaxquad._optimize.solvers.interior_point import InteriorPoint
-from jaxquad._optimize.solvers.minimax import Minimax
-from jaxquad._optimize.solvers.newton import Newton
-from jaxquad._optimize.solvers.portnoy_koenker import Simplex
-from jaxquad._optimize.solvers.several_knots import SeveralKnots
+from jaxquad._core.arrays import is_traced, namespace
+from jaxquad._core.types import Count, Counts, Flag, Point, Scalar
+from jaxquad._numerics.linalg import select, while_loop
+from jaxquad._optimize.certificate import Proof, Solution, certify
+from jaxquad._optimize.interior_point.mehrotra import Outcome
+from jaxquad._optimize.losses import Loss
+from jaxquad._optimize.plan import Plan, plan_for
+from jaxquad._optimize.problem import Problem
+from jaxquad._optimize.program import program_of
+from jaxquad._optimize.scaling import Guess, Scaling, first_point
+from jaxquad._optimize.solver import Outline, Request, Solver, most_steps
 from jaxquad._optimize.status import PENDING, Method, Status
-from jaxquad._optimize.trial import Trial
-from jaxquad._quadrangles.structure import PiecewiseLinear, Structure
+from jaxquad._quadrangles.base import in_range
+from jaxquad._quadrangles.parameters import Parameter, scalar
+
+# The limits of one problem seldom span more scales than this.
+_MOST_GUESSES = 6
+UNLIMITED = -1  # As `max_steps`, this leaves each solver its own limit.
 
 
-def suited_solvers(
-    structure: Structure | None,
-    is_deviation: bool,
-    is_penalised: bool,
-    is_large: bool = False,
-) -> list[Solver]:
-    """From the fastest to the most general. A large job repays one more to compile."""
-    solvers: list[Solver] = []
-    if isinstance(structure, PiecewiseLinear):
-        solvers += [Simplex()] * (structure.is_error and not is_penalised)
-        is_free = not is_penalised and all(t.pin is None for t in structure.terms)
-        solvers += [SeveralKnots()] * (is_large and is_free and not structure.is_error)
-        solvers += [InteriorPoint()]
-    elif structure is not None:
-        is_plain = is_deviation and not is_penalised
-        solvers = [Newton(), *[Minimax()] * (is_plain and structure.is_divergence)]
-        if is_plain and structure.tilt is not None:
-            solvers = [Dinkelbach(), Minimax(), Newton()]
-    return [*solvers, CuttingPlanes()]
-
-
-class Solution(NamedTuple):
-    """What is known of each problem. The last three are None unless they are wanted."""
-
-    point: Points  # NaN before any work
-    temperature: Scalars  # of a perspective, or 0
-    objective: Scalars
-    bound: Scalars
-    gap: Scalars
-    status: Counts
-    steps: Counts
-    method: Counts
-    dual: Samples | None = None
-    active: ActiveSet | None = None
-    bundle: Bundle | None = None
+class Effort(NamedTuple):
+    tol: Scalar
+    max_steps: Count  # The limit for all the solvers together, or `UNLIMITED`.
 
     @classmethod
-    def pending(cls, start: Points) -> "Solution":
-        """Before any work."""
-        xp, count = namespace(start), len(start)
-        numbers = (xp.full(count, a, start.dtype) for a in (0, np.nan, -np.inf, np.nan))
-        counts = (xp.full(count, a, np.int32) for a in (PENDING, 0, Method.NONE))
-        return cls(start, *numbers, *counts)
-
-    @property
-    def is_pending(self) -> Flags:
-        return self.status == PENDING
-
-
-class Cascade(NamedTuple):
-    solvers: list[Solver]
-    tol: Scalars
-    max_steps: Counts  # for all solvers together; negative for each one's own limit
-    # Given if the problems are NumPy's: only the solvers are compiled then.
-    small: Size | None
-    rounds: int = 1  # how often the solvers take their turns
-
-    def for_derivatives(self, problems: Problem, solution: Solution) -> Solution:
-        """With room for the solvers' active sets. Until one gives its own, all rows hold."""
-        (count, columns), p = solution.point.shape, problems.p
-        shape = count, len(problems.terms) or 1, p.shape[1]
-        stiffness = jnp.broadcast_to(p[:, None], shape)
-        active = ActiveSet(stiffness, jnp.zeros_like(stiffness))
-        planes = jnp.zeros((count, Bundle.capacity(columns), columns), p.dtype)
-        bundle = Bundle(planes, planes[..., 0], planes, planes[..., 0])
-        is_general = self.solvers[-1].method >= Method.CUTTING_PLANES
-        return solution._replace(active=active, bundle=bundle if is_general else None)
-
-    def attempt(
-        self, stage: int, number: Count | int, problems: Problem, before: Solution
-    ) -> Solution:
-        """Let one solver work on the problems that are pending."""
-        solver, xp = self.solvers[stage], namespace(before.point)
-        is_last = stage == len(self.solvers) - 1
-        own = most_steps(solver, before.point.shape[1])
-        left = xp.minimum(self.max_steps - before.steps, 2**30 if is_last else own)
-        limit = xp.where(self.max_steps < 0, own, left)
-
-        distance = xp.linalg.norm(before.point[:, 1:], axis=1)
-        is_warm = distance + 1e-3 * abs(before.point[:, 0]) < problems.radius
-        if solver.method is Method.NEWTON:
-            is_warm &= before.method != Method.MINIMAX  # That point has no curvature.
-        request = Request(
-            xp.where(is_warm[:, None], before.point, 0),
-            is_warm,
-            xp.where(is_warm, before.objective, np.nan),
-            # Derivatives are read off the planes, so those must make a proof of their own.
-            before.bound if before.bundle is None else xp.minimum(before.bound, 0),
-            xp.where(before.is_pending, limit, 0).astype(np.int32),
-            before.is_pending,
-            xp.asarray(self.tol, distance.dtype)[None],
-            xp.asarray(number, np.int32)[None],
+    def of(
+        cls, tol: Parameter | None, max_steps: Counts | None, is_loose: bool
+    ) -> "Effort":
+        """Fill in the user's defaults. A loose tolerance suits float32."""
+        tol = (1e-4 if is_loose else 1e-8) if tol is None else tol
+        steps = UNLIMITED if max_steps is None else max_steps
+        return cls(
+            scalar(tol, "tol"),
+            steps if is_traced(steps) else np.int32(min(int(steps), 2**30)),
         )
-        found = self._trial(solver, problems, request, before)
-        after = judged(found, before, solver, problems.rounding, self.tol)
-        if is_last:
-            failure = xp.where(found.steps >= limit, Status.MAX_STEPS, Status.STALLED)
-            failure = xp.where(xp.isnan(after.gap), Status.NO_CERTIFICATE, failure)
-            is_final = number == self.rounds * solver.attempts - 1
-            status = xp.where(after.is_pending & is_final, failure, after.status)
-            after = after._replace(status=status.astype(np.int32))
-        return chosen(before.is_pending, after, before)
 
-    def _trial(
-        self, solver: Solver, problems: Problem, request: Request, before: Solution
-    ) -> Trial:
-        unwanted = [name for name, part in before._asdict().items() if part is None]
-        if self.small is None:
-            return trial.solve(solver, problems, request, *unwanted)
-        point, rows = request.point, problems.y.shape[1]
-        shape = len(point), self.small.columns(point.shape[1])
-        problems = padded_to(problems, self.small.rows, shape[1])
-        request = request._replace(point=padded(point, shape, point.dtype))
-        arguments = solver, problems, request, *unwanted
-        found = fetched(
-            programs.call(trial.solve, *arguments, effort=self.small.effort)
+
+class Turn(NamedTuple):
+    number: Count  # How often this solver has had the problem before.
+    is_last: Flag  # Whether no other solver follows it.
+    is_final: Flag  # Whether it will not have the problem again either.
+
+    @classmethod
+    def of(cls, plan: Plan, stage: int, number: Count | int) -> "Turn":
+        xp, is_last = namespace(number), stage == len(plan.stages) - 1
+        final = plan.rounds * plan.stages[stage].solver.attempts - 1
+        number = xp.asarray(number, np.int32)
+        return cls(
+            number, is_last=xp.asarray(is_last), is_final=(number == final) & is_last
         )
-        dual = None if found.dual is None else found.dual[:, :rows]
-        return found._replace(point=found.point[:, : point.shape[1]], dual=dual)
 
 
-def judged(
-    found: Trial, before: Solution, solver: Solver, rounding: Rounding, tol: Scalars
+def attempt(
+    problem: Problem, before: Solution, solver: Solver, effort: Effort, turn: Turn
 ) -> Solution:
-    """The trial with its gap, marked converged if that proves it."""
-    xp, size, slope = namespace(found.point), abs(found.objective), found.slope
-    eps = float(jnp.finfo(size.dtype).eps)
-    noise = slope * rounding.at(found.point) + 4 * eps * size
-    excess = xp.maximum(found.objective - xp.maximum(before.bound, found.bound), 0)
-    gap = xp.where(xp.isfinite(size), excess + noise, np.nan)
+    """Let one solver work on a problem, if that is still pending."""
+    xp, point = namespace(before.point), before.point
+    own, left = most_steps(solver, len(point)), effort.max_steps - before.steps
+    limit = xp.where(turn.is_last, left, xp.minimum(left, own))
+    limit = xp.where(effort.max_steps < 0, own, limit)
 
-    share = xp.minimum(tol, eps**0.55) if solver.is_provisional else tol
-    converged = gap <= (share + 64 * eps) * size + slope * rounding.excused
-    # Where the objective is itself rounding, no answer can be told from a better one.
-    least_noise = slope * rounding.at_origin
-    allowed = 4 * least_noise + tol * slope * rounding.size
-    converged |= (size <= noise) & (gap <= allowed)
-    if found.is_unique is not None:
-        converged &= found.is_unique
+    # An intercept far from its place misleads no solver much.
+    distance = (point[1:] ** 2).sum() ** 0.5 + 1e-3 * abs(point[0])
+    is_warm = distance < problem.radius
+    if solver.method is Method.NEWTON:
+        is_warm &= before.method != Method.MINIMAX  # That point has no curvature.
+    request = Request(
+        point=xp.where(is_warm, point, np.nan if solver.is_general else 0),
+        is_warm=is_warm,
+        objective=xp.where(is_warm, before.objective, np.nan),
+        max_steps=xp.where(before.is_pending, limit, 0).astype(np.int32),
+        is_wanted=before.is_pending,
+        tol=xp.asarray(effort.tol, point.dtype),
+        attempt=turn.number,
+    )
+    if not solver.is_general:
+        candidate = solver._solve(problem, request)
+        after = certify(problem, None, solver, candidate, before, request.tol)
+    elif problem.constraints is None and problem.loss.family.pinball is not None:
+        # Its first scale is always right, and a trace is spared the loop.
+        after = _scaled_attempt(problem, Guess.first(problem), solver, request, before)
+    else:
+        after = _at_the_answers_scale(problem, solver, request, before)
 
-    # A wild point's bound is mostly rounding, and must not vouch for a later one.
-    lasting = found.bound - xp.maximum(noise - least_noise, 0)
-    return Solution(
-        found.point,
-        xp.zeros_like(gap) if found.temperature is None else found.temperature,
-        found.objective,
-        xp.fmax(before.bound, lasting),
-        gap,
-        xp.where(converged, Status.CONVERGED, PENDING).astype(np.int32),
-        before.steps + found.steps,
-        xp.full_like(before.method, solver.method),
-        chosen(found.bound >= before.bound, found.dual, before.dual),
-        found.active or before.active,
-        found.bundle or before.bundle,
+    failure = xp.where(
+        after.steps - before.steps >= limit, Status.MAX_STEPS, Status.STALLED
+    )
+    failure = xp.where(xp.isnan(after.gap), Status.NO_CERTIFICATE, failure)
+    status = xp.where(after.is_pending & turn.is_final, failure, after.status)
+    return select(
+        before.is_pending, after._replace(status=status.astype(np.int32)), before
     )
 
 
-def chosen(where: Flags, first: Tree, second: Tree) -> Tree:
-    """For each problem, its part of `first` or of `second`."""
+def _scaled_attempt(
+    problem: Problem, guess: Guess, solver: Solver, request: Request, before: Solution
+) -> Solution:
+    start = first_point(problem, guess, request.point)
+    scaling = Scaling.of(problem, guess, start)
+    is_warm = (start == request.point).any() & request.is_warm
+    request = request._replace(point=start / scaling.units, is_warm=is_warm)
+    candidate = solver._solve(scaling.applied(problem), request)
+    return certify(problem, scaling, solver, candidate, before, request.tol)
 
-    def choose(a: Points, b: Points) -> Points:
-        mask = where.reshape(-1, *[1] * (a.ndim - 1))
-        return namespace(mask, a, b).where(mask, a, b)
 
-    return jax.tree.map(choose, first, second)
+def _better(found: Solution, before: Solution) -> Solution:
+    """Keep an earlier answer of a general solver, if the new one is unproven and worse."""
+    has_answer = (before.method == Method.INTERIOR_POINT) | (
+        before.method >= Method.CUTTING_PLANES
+    )
+    is_worse = (
+        found.is_pending
+        & has_answer
+        & ~(found.gap <= before.gap)
+        & (before.gap < np.inf)
+    )
+    kept = before._replace(bound=found.bound, status=found.status, steps=found.steps)
+    return select(is_worse, kept, found)
+
+
+def _at_the_answers_scale(
+    problem: Problem, solver: Solver, request: Request, before: Solution
+) -> Solution:
+    """Solve again in other units, or with more of the limits, while that may help."""
+    xp = namespace(request.point)
+
+    def one_guess(
+        state: tuple[Count, Guess, Solution],
+    ) -> tuple[Count, Guess, Solution]:
+        left, guess, best = state
+        # In a batch a finished problem goes round with the others, and must not hold them up.
+        steps = (request.max_steps - (best.steps - before.steps)) * (left > 0)
+        own = request._replace(
+            max_steps=steps, is_wanted=request.is_wanted & (left > 0)
+        )
+        found = _scaled_attempt(problem, guess, solver, own, best)
+        is_unbounded = found.status == Status.UNBOUNDED
+        guess, is_new = guess.revised(problem, found.point, is_unbounded)
+        has_steps = found.steps - best.steps < steps
+        goes_on = (found.is_pending | is_unbounded) & is_new & has_steps
+        # Only the whole problem can be called unbounded.
+        is_partial = is_unbounded & is_new
+        found = found._replace(status=xp.where(is_partial, PENDING, found.status))
+        return xp.where(goes_on, left - 1, 0), guess, _better(found, best)
+
+    state = xp.asarray(_MOST_GUESSES, np.int32), Guess.first(problem), before
+    return while_loop(lambda state: state[0] > 0, one_guess, state)[2]
+
+
+def with_room_for_proof(problem: Problem, solution: Solution, plan: Plan) -> Solution:
+    """Ask for the proof, by giving a blank one of the shape that a JAX loop needs."""
+    planes = plan.stages[0].solver._planes(problem)
+    program = program_of(problem, planes)
+    z = namespace(solution.point).zeros(len(program.lower), solution.point.dtype)
+    iterate = Outcome.blank(program, z).iterate
+    return solution._replace(proof=Proof(Scaling.identity(problem), iterate, planes))
+
+
+def run(
+    plan: Plan,
+    attempt: Callable[[Solver, Turn, Solution], Solution],
+    solutions: Solution,
+) -> Solution:
+    """Take one problem, or a batch, through all the stages while any is pending."""
+    xp = namespace(solutions.point)
+
+    def repeated(
+        step: Callable[..., Solution], times: int, state: Solution
+    ) -> Solution:
+        return while_loop(
+            lambda at: (at[0] < times) & at[1].is_pending.any(),
+            lambda at: (at[0] + 1, step(*at)),
+            (xp.zeros((), np.int32), state),
+        )[1]
+
+    def one_turn(
+        stage: int, earlier: Count, number: Count, state: Solution
+    ) -> Solution:
+        turn = Turn.of(plan, stage, earlier + number)
+        return attempt(plan.stages[stage].solver, turn, state)
+
+    def one_round(number: Count, state: Solution) -> Solution:
+        for stage, (solver, _) in enumerate(plan.stages):
+            step = partial(one_turn, stage, number * solver.attempts)
+            state = repeated(step, solver.attempts, state)
+        return state
+
+    return repeated(one_round, plan.rounds, solutions)
+
+
+def solve(problem: Problem, effort: Effort, start: Point | None = None) -> Solution:
+    """Solve one problem that has constraints, in NumPy or inside a JAX program."""
+    like, constraints = problem.objective.linear, problem.constraints
+    assert constraints is not None
+    xp = namespace(like)
+    outline = Outline(
+        families=tuple(loss.family for loss in problem.losses.values()),
+        rows=0,
+        columns=len(like),
+        count=1,
+        is_regression=False,
+    )
+    is_limited = xp is np and bool(effort.max_steps >= 0)
+    plan = plan_for(outline, is_traced=xp is not np, has_step_limit=is_limited)
+
+    blank = Solution.pending(np.nan * like if start is None else start)
+    status = xp.where(
+        (constraints.lower > constraints.upper).any(), Status.INFEASIBLE, PENDING
+    )
+    # No part of a function is negative.
+    has_floor = ~like.any() & (problem.logs is None) & (problem.divisor is None)
+    blank = blank._replace(
+        bound=xp.where(has_floor, problem.objective.constant, blank.bound),
+        status=xp.where(_is_valid(problem), status, Status.BAD_INPUT).astype(np.int32),
+        parts=xp.zeros(len(problem.parts), like.dtype),
+    )
+    blank = with_room_for_proof(problem, blank, plan)
+    return run(
+        plan, lambda solver, turn, at: attempt(problem, at, solver, effort, turn), blank
+    )
+
+
+def _is_valid(problem: Problem) -> Flag:
+    """Return whether the numbers are in range. Those of JAX have escaped the first check."""
+    xp = namespace(problem.objective.linear)
+    assert problem.constraints is not None
+    finite = [array for function in problem.functions for array in function[:2]]
+    positive = [array for array in (problem.ridge, problem.logs) if array is not None]
+    holds = [problem.constraints.are_valid()]
+    for part in problem.parts:
+        if isinstance(part, Loss):
+            assert part.family.q is not None
+            finite += [part.sizes, part.target]
+            holds += [in_range(part.family.q), part.p.sum() > 0]
+        positive.append(part.p if isinstance(part, Loss) else part.weights)
+    holds += [xp.isfinite(array).all() for array in finite + positive]
+    return xp.stack(holds + [(array >= 0).all() for array in positive]).all()

@@ -4,70 +4,87 @@ import abc
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxquad._core.types import Count, Flag, Point, Samples, Scalar, TermRows
+from jaxquad._core.types import Count, Flag, Point, Rows, Scalar
+from jaxquad._optimize.losses import Family
 from jaxquad._optimize.problem import Problem
-from jaxquad._optimize.status import Method
+from jaxquad._optimize.program import Iterate, Planes
+from jaxquad._optimize.status import PENDING, Method
+
+
+class Outline(NamedTuple):
+    """What is known of a batch of problems before any is made. It decides the solvers."""
+
+    families: tuple[Family, ...]  # Those of the losses.
+    rows: int
+    columns: int
+    count: int  # type: ignore[assignment]
+    is_regression: bool
+    has_lasso: bool = False
+    has_ridge: bool = False
+    has_inequalities: bool = False  # Bounds and convex limits count too.
+    has_equalities: bool = False
+
+    @property
+    def family(self) -> Family:
+        return self.families[0]
+
+    @property
+    def is_penalised(self) -> bool:
+        return self.has_lasso or self.has_ridge
+
+    @property
+    def is_constrained(self) -> bool:
+        return self.has_inequalities or self.has_equalities
 
 
 class Request(NamedTuple):
     point: Point
-    is_warm: Flag  # whether the point is more than the origin
-    objective: Scalar  # of the earlier fit that the point comes from, or NaN
-    bound: Scalar  # what is proven already
+    is_warm: Flag  # Whether the point comes from an earlier answer.
+    objective: Scalar  # That answer's objective, or NaN.
     max_steps: Count
-    is_wanted: Flag  # if not, `max_steps` is 0 too, and no time should be spent
+    is_wanted: Flag  # If not, `max_steps` is 0 too, and no time should be spent.
     tol: Scalar
-    attempt: Count  # from 0
+    attempt: Count  # The attempts count from 0.
 
 
 class Stretch(NamedTuple):
     """Windows over a problem's rows, in order. The first is the problem's own."""
 
     p: Float[Array, "windows rows"]
-    new_rows: int  # how many rows, at the end, the first has not reached
-    max_steps: Count  # for each window; 0 if no time should be spent
-
-
-class Bundle(NamedTuple):
-    """The loss's values and subgradients at some points, and a weight for each."""
-
-    points: Float[Array, "planes columns"]
-    values: Float[Array, " planes"]  # -inf in the rows still empty
-    gradients: Float[Array, "planes columns"]
-    weights: Float[Array, " planes"]
-
-    @staticmethod
-    def capacity(columns: int) -> int:
-        return 4 * columns + 8
-
-    def heights(self, point: Point) -> Float[Array, " planes"]:
-        rises = self.gradients * (point[None, :] - self.points)
-        return self.values + rises.sum(axis=1)
-
-
-class ActiveSet(NamedTuple):
-    """For each term and row: how firmly a vertex holds it on the line, and its dual."""
-
-    stiffness: TermRows
-    duals: TermRows
+    new_rows: int  # How many rows, at the end, the first has not reached.
+    max_steps: (
+        Count  # The limit for each window, which is 0 if no time should be spent.
+    )
 
 
 class Candidate(NamedTuple):
-    """A point, and multipliers that may prove it optimal. The cascade believes neither."""
+    """A point, and duals that may prove it optimal. The certificate believes neither."""
 
     point: Point
-    # A dual for each pinball term, or the slopes of a perspective's loss. None for the
-    # slopes at the point itself, or if there is a bundle.
-    multipliers: Samples
+    iterate: Iterate  # It belongs to `program_of(problem, planes)`.
     steps: Count
-    temperature: Scalar | None = None  # of a perspective, unless it is 0
-    # From 0 to 1, how firmly a vertex holds each row on each term's line.
-    stiffness: TermRows | None = None
-    is_unique: Flag | None = None  # false if another shift may be as good
-    bundle: Bundle | None = None
+    # INFEASIBLE, UNBOUNDED or NO_CERTIFICATE, if the solver has found that.
+    status: Count | int = PENDING
+    is_unique: Flag | bool = True  # False if another intercept may be as good.
+    planes: dict[int, Planes] | None = None
+
+    @classmethod
+    def of_fit(
+        cls,
+        z: Point,
+        duals: Rows | None,
+        steps: Count,
+        columns: int,
+        is_unique: Flag | bool = True,
+    ) -> "Candidate":
+        """For a problem without constraints. A smooth loss may leave its duals as None,
+        and the certificate then takes its slopes at z."""
+        iterate = Iterate(z, duals, jnp.ones(1, z.dtype))
+        return cls(z[:columns], iterate, steps, is_unique=is_unique)
 
 
 class Solver(eqx.Module):
@@ -76,24 +93,35 @@ class Solver(eqx.Module):
     method: ClassVar[Method]
     # When it gives up, unless the user says: after so many steps, and more for each column.
     step_limit: ClassVar[tuple[int, int]]
-    # The work on one row, relative to the lightest solver's: it sets the chunk's size.
+    # The work on one row, relative to the lightest solver's. It sets the size of a chunk.
     weight: ClassVar[int] = 1
     # How often it is given a problem that is still unproven, each time from its last point.
     attempts: ClassVar[int] = 1
-    # Whether its point carries its own shift, which is the statistic only at the optimum.
-    # Such a point stands only if its gap is negligible.
+    # A general solver keeps to the constraints, and is given the scaled problem. The
+    # others are fast paths, which are given a regression without its constraints.
+    is_general: ClassVar[bool] = False
+    # Whether its point carries its own intercept, which is the statistic only at the
+    # optimum. Such a point stands only if its gap is negligible.
     is_provisional: ClassVar[bool] = False
-    # Whether exponentials and logarithms take its time: they repay a slower compilation.
+    # Whether exponentials and logarithms take its time, which repay a slower compilation.
     is_transcendental: ClassVar[bool] = False
     # Whether it defines `_follow`.
     follows: ClassVar[bool] = False
+
+    @classmethod
+    @abc.abstractmethod
+    def _applies(cls, outline: Outline) -> bool: ...
 
     @abc.abstractmethod
     def _solve(self, problem: Problem, request: Request) -> Candidate: ...
 
     def _follow(self, problem: Problem, stretch: Stretch) -> Candidate:
-        """Candidates for the windows in turn, none swayed by a later row."""
+        """Return candidates for the windows in turn, none swayed by a later row."""
         raise NotImplementedError
+
+    def _planes(self, problem: Problem) -> dict[int, Planes] | None:
+        """Return empty planes of the shapes that its candidates have, if they have any."""
+        return None
 
 
 def most_steps(solver: Solver | type[Solver], columns: int) -> int:

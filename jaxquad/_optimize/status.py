@@ -58,7 +58,9 @@ class Unbounded(ValueError):
 
 
 UNPROVEN = Status.MAX_STEPS, Status.STALLED, Status.NO_CERTIFICATE
-PENDING = -1  # the status of a fit that a later solver may still prove
+# A later solver may still prove a fit whose status is negative. In the second case its
+# optimum without the constraints has broken one, so the fast paths cannot help.
+PENDING, BINDING = -1, -2
 
 
 class Method(enum.IntEnum):

@@ -17,13 +17,12 @@ from jaxquad._execute.progress import progress_bar
 from jaxquad._optimize.status import UNPROVEN, Status
 from jaxquad._quadrangles.structure import term_count
 from jaxquad._regression import traced
-from jaxquad._regression.constrained.job import Constrained
 from jaxquad._regression.design import Design
 from jaxquad._regression.inputs import Data, check_responses, check_values
-from jaxquad._regression.job import Progress, Regression, Task
+from jaxquad._regression.job import Progress, Regression
 from jaxquad._regression.limits import require_feasible
 from jaxquad._regression.options import Estimates, Options, estimates
-from jaxquad._regression.presolve import Chunk
+from jaxquad._regression.presolve import Chunk, Task
 from jaxquad._regression.responses import OnDevice, OnHost
 from jaxquad._regression.starts import Start
 
@@ -61,15 +60,13 @@ def jobs(
     # A user's function may have been written for equal weights only.
     size = shapes.plan(rows, count, pads_rows=programs.is_own_code(options.q))
     size = size._replace(accelerators=devices.accelerators())
-    sizes = size, rows if size.is_small else size.rows, columns
+    sizes = options.solver, size, (rows, columns)
 
     def tasks(working: DTypeLike) -> list[Task]:
         return arrays.fetched(options.tasks(data, dtype, np.dtype(working)))
 
-    if options.region is not None:
-        return [Constrained.of(t, size, rows, columns) for t in tasks(np.float64)]
     wide = [Regression.planned(task, *sizes) for task in tasks(np.float64)]
-    if dtype == np.float64:
+    if dtype == np.float64 or options.region is not None:
         return wide
     weights = data.weights[data.weights > 0].astype(np.float64)
     if len(weights) and decay * weights.min() < _LEAST_SHARE * weights.max():
@@ -127,8 +124,8 @@ def _fit_eagerly(
             list((map if in_turn else devices.in_threads)(fit_on_device, parts))
         results = []
         for job, progress, is_lost in zip(path, states, lost, strict=True):
-            swamped = _swamped(data, job.task.form.has_intercept, is_lost)
-            refit(job, partial(_alone, data), progress, swamped)
+            hidden = _hidden(data, job.task.form.has_intercept, is_lost)
+            refit(job, partial(_alone, data), progress, hidden)
             results.append(estimates(progress, job.task, options.intercept, data))
 
     def stacked(*parts: np.ndarray) -> np.ndarray:
@@ -137,16 +134,16 @@ def _fit_eagerly(
     return jax.tree.map(stacked, *results)
 
 
-def _swamped(data: Data, has_intercept: bool, lost: np.ndarray) -> np.ndarray:
+def _hidden(data: Data, has_intercept: bool, lost: np.ndarray) -> np.ndarray:
     """Which responses lost a factor of the shared design that varies on their rows.
 
-    Rows that a response does not use may have swamped that variation.
+    Rows that a response does not use may vary so much more that they hid that variation.
     """
-    swamped = np.zeros(len(lost), bool)
+    hidden = np.zeros(len(lost), bool)
     for response in np.unique(np.flatnonzero(lost) // lost.shape[1]):
         x = data.x[data.only(response[None]).used(0)][:, lost[response, 1:]]
-        swamped[response] = (x != x[:1] * has_intercept).any()
-    return swamped
+        hidden[response] = (x != x[:1] * has_intercept).any()
+    return hidden
 
 
 def _alone(data: Data, job: Regression, numbers: np.ndarray) -> Chunk:
@@ -190,7 +187,8 @@ def _require_memory(
     for needed, free in zip(needs, devices.free_memory(), strict=True):
         if needed > free:
             fewer_fits = "fit fewer responses, levels or windows in one call"
-            fewer_fits += ", or leave identifier=False" * identifier
+            if identifier:
+                fewer_fits += ", or leave identifier=False"
             raise MemoryError(
                 f"{fits:,} fits of {rows:,} rows and {columns - 1:,} factors need about "
                 f"{needed / 2**30:,.1f} GiB, and {free / 2**30:,.1f} GiB is free; "
@@ -240,7 +238,8 @@ def fit_in_jax(data: Data, options: Options, start: Start | None) -> Estimates:
     starts = jnp.broadcast_to(starts, (len(tasks), count, x.shape[1] + 1))
 
     def fit(task: Task, start: jax.Array) -> Estimates:
-        progress = programs.traced(traced.solve, task, x, shared, (y, own, start), mesh)
+        arguments = task, options.solver, x, shared, (y, own, start), mesh
+        progress = programs.traced(traced.solve, *arguments)
         return estimates(progress, task, options.intercept, data)
 
     numbers, rests = zip(*[eqx.partition(t, eqx.is_array) for t in tasks], strict=True)

@@ -8,19 +8,21 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxquad._core import arrays
+from jaxquad._core.constraints import Bounds
 from jaxquad._core.types import Counts, Flags, Points, Samples, Scalars
-from jaxquad._optimize.constrained.region import Region
-from jaxquad._optimize.problem import Penalty
-from jaxquad._optimize.solvers.first_order import FirstOrder
+from jaxquad._optimize.cascade import Effort
+from jaxquad._optimize.first_order import FirstOrder
+from jaxquad._optimize.losses import Family
+from jaxquad._optimize.region import Region
 from jaxquad._quadrangles.base import Quadrangle, describe, require_quadrangle
 from jaxquad._quadrangles.combinators import symmetric_max
 from jaxquad._quadrangles.levels import differing_parameter
 from jaxquad._quadrangles.parameters import Interval, Parameter, scalar, scalars
 from jaxquad._regression.design import Form
 from jaxquad._regression.inputs import Data
-from jaxquad._regression.job import Progress, Task
-from jaxquad._regression.limits import Bounds, Constraints, Limits, region_of
-from jaxquad._regression.presolve import Precision
+from jaxquad._regression.job import Progress
+from jaxquad._regression.limits import LinearConstraints, region_of
+from jaxquad._regression.presolve import Precision, Task
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,6 +31,11 @@ INTERCEPTS = ("statistic", "unbiased", "risk_acceptable", None)
 
 # Of a penalty, or a list for a path.
 Strength: TypeAlias = Parameter | Sequence[Parameter]
+
+
+class Penalty(NamedTuple):
+    l1: Scalars
+    l2: Scalars
 
 
 class Estimates(NamedTuple):
@@ -87,7 +94,9 @@ class Options:
             raise ValueError(f"dtype must be float32 or float64, not {dtype}")
         self.entries()
 
-    def within(self, bounds: Bounds, constraints: Constraints, data: Data) -> "Options":
+    def within(
+        self, bounds: Bounds, constraints: LinearConstraints, data: Data
+    ) -> "Options":
         """With the user's bounds and linear constraints on the slopes of `data`."""
         region = region_of(bounds, constraints, data)
         return self if region is None else dataclasses.replace(self, region=region)
@@ -158,23 +167,38 @@ class Options:
 
     def tasks(self, data: Data, dtype: np.dtype, working: np.dtype) -> list[Task]:
         """For answers as precise as `dtype`, computed in `working`."""
-        loose = self.solver is not None or dtype == np.float32
-        tol = (1e-4 if loose else 1e-8) if self.tol is None else self.tol
-        steps: Counts = -1 if self.max_steps is None else self.max_steps
-        steps = steps if arrays.is_traced(steps) else np.int32(min(steps, 2**30))
+        is_loose = self.solver is not None or dtype == np.float32
+        effort = Effort.of(self.tol, self.max_steps, is_loose)
         eps, has_intercept = np.finfo(dtype).eps, self.intercept is not None
         precision = Precision(eps, eps * (data.y.dtype.itemsize > dtype.itemsize))
         unknowns = max(data.x.shape[1] + has_intercept, 1)
-        limits = None if self.region is None else Limits.of(self.region, data.sign)
+        constraints = self.region and self.region.constraints(data.sign)
+        effort, precision, constraints = arrays.cast(
+            (effort, precision, constraints), working
+        )
+        # A term is kept along the whole path if any entry has it, so that they share a program.
+        entries = self.entries()
+        penalties = zip(*(penalty or (0, 0) for _, penalty in entries), strict=True)
+        has_lasso, has_ridge = (
+            arrays.is_traced(each) or any(each) for each in penalties
+        )
 
         def task(q: Quadrangle, penalty: Penalty | None) -> Task:
-            q = symmetric_max(q) if self.two_sided else q
-            least_rows = np.int32(unknowns if penalty is None else 1)
-            form = Form(has_intercept, penalty is not None, working.name)
-            settings = scalar(tol, "tol"), steps, least_rows, precision, self.solver
-            return Task(q, penalty, *settings, form, bool(self.identifier), limits)
+            q = arrays.cast(symmetric_max(q) if self.two_sided else q, working)
+            penalty = arrays.cast(penalty, working)
+            return Task(
+                family=Family.of(q, has_intercept, working),
+                l1=penalty.l1 if penalty and has_lasso else None,
+                l2=penalty.l2 if penalty and has_ridge else None,
+                constraints=constraints,
+                effort=effort,
+                least_rows=np.int32(unknowns if penalty is None else 1),
+                precision=precision,
+                form=Form(has_intercept, penalty is not None, working.name),
+                wants_identifier=bool(self.identifier),
+            )
 
-        return [arrays.cast(task(*entry), working) for entry in self.entries()]
+        return [task(*entry) for entry in entries]
 
 
 def estimates(
@@ -186,18 +210,17 @@ def estimates(
     if mode in ("unbiased", "risk_acceptable"):
         intercept = intercept + progress.mean_offset
     if mode == "risk_acceptable":
-        intercept = intercept + found.objective
-        if task.penalty is not None:
-            intercept = intercept - task.penalty(coef)
+        intercept = intercept + found.objective - task.penalty(coef)
     return Estimates(
-        coef,
-        intercept,
-        found.objective,
-        found.gap,
-        found.status,
-        found.steps,
-        progress.n_obs,
-        found.method,
-        ~progress.kept[:, factors] & (task.penalty is None),  # A penalty settles them.
-        None if found.dual is None else found.dual[:, : len(data.y)],
+        coef=coef,
+        intercept=intercept,
+        objective=found.objective,
+        gap=found.gap,
+        status=found.status,
+        steps=found.steps,
+        n_obs=progress.n_obs,
+        method=found.method,
+        # A penalty settles the slopes of redundant factors.
+        redundant=~progress.kept[:, factors] & (not task.form.is_penalised),
+        identifier=None if found.dual is None else found.dual[:, : len(data.y)],
     )

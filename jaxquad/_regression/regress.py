@@ -7,13 +7,14 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxquad._core import arrays
+from jaxquad._core.constraints import Bounds
 from jaxquad._core.types import Numbers
 from jaxquad._execute.devices import put_beside
-from jaxquad._optimize.solvers.first_order import FirstOrder
+from jaxquad._optimize.first_order import FirstOrder
 from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._regression import fitting
 from jaxquad._regression.inputs import Data, gather
-from jaxquad._regression.limits import Bounds, Constraints
+from jaxquad._regression.limits import LinearConstraints
 from jaxquad._regression.options import Options, Strength
 from jaxquad._regression.result import Fit, Kind, Result, layout_of
 from jaxquad._regression.sample import warn_of_losses
@@ -34,7 +35,7 @@ def regress(
     l1: Strength = 0.0,
     l2: Strength = 0.0,
     bounds: Bounds = None,
-    constraints: Constraints = (),
+    constraints: LinearConstraints = (),
     half_life: float | None = None,
     warm_start: Fit | None = None,
     identifier: bool = False,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxquad._core.labels import listing
-from jaxquad._optimize.constrained.region import Region
+from jaxquad._optimize.region import Region
 
 
 def in_words(region: Region, names: list[str], noun: str) -> str:

@@ -7,26 +7,27 @@ import numpy as np
 
 from jaxquad._core import arrays
 from jaxquad._core.constraints import Linear, linear_rows
-from jaxquad._core.types import Flags, SameKind, Scalars
+from jaxquad._core.types import Flags, Points, SameKind, Scalars
 from jaxquad._core.warnings import DataWarning, warn
-from jaxquad._optimize.constrained.cascade import Solution
-from jaxquad._optimize.constrained.problem import Function, Loss, Problem, epsilon
+from jaxquad._optimize.losses import Loss
+from jaxquad._optimize.problem import Function, Problem
+from jaxquad._optimize.settings import settings
 from jaxquad._optimize.status import Status
 from jaxquad._quadrangles.parameters import Interval, Parameter, scalar
 from jaxquad.portfolio._result import Portfolio
 from jaxquad.portfolio._setting import Setting
-from jaxquad.portfolio._solving import reported, solve
+from jaxquad.portfolio._solving import Optimum, problem_of, reported, solve
 
 _TARGET = "expected_return"
 
 
-def _ridge(l2: Parameter) -> Scalars:
+def _ridge(setting: Setting, l2: Parameter) -> Points | None:
     Interval("l2", l2 := scalar(l2, "l2"), ends="[)").check("a portfolio")
-    return l2
+    return l2 * np.ones(setting.assets.count) if arrays.is_traced(l2) or l2 else None
 
 
 def _net_loss(setting: Setting) -> Function:
-    return Function(-setting.expected, np.float64(0), setting.costs)
+    return Function.of(-setting.expected, *setting.costs)
 
 
 def least_risk(
@@ -39,14 +40,16 @@ def least_risk(
 
 def _least(
     setting: Setting, risk: Function, reward: Parameter, l2: Parameter
-) -> Solution:
+) -> Optimum:
     linear = risk.linear - reward * setting.expected
     objective = Function(linear, risk.constant, (*risk.parts, *setting.costs))
-    return solve(setting, setting.problem(objective, ridge=_ridge(l2)))
+    return solve(setting, problem_of(setting, objective, ridge=_ridge(setting, l2)))
 
 
 def greatest_return(setting: Setting, l2: Parameter) -> Portfolio:
-    found = solve(setting, setting.problem(_net_loss(setting), ridge=_ridge(l2)))
+    found = solve(
+        setting, problem_of(setting, _net_loss(setting), ridge=_ridge(setting, l2))
+    )
     return reported(setting, found, None, -found.objective, -1)
 
 
@@ -58,7 +61,7 @@ def greatest_ratio(setting: Setting, risk: Function, of: str) -> Portfolio:
         "(leave out cash, use of='deviation', or use min_risk with a MinReturn), or the "
         "ratio grows as the positions do (add bounds or a Leverage)"
     )
-    problem = setting.problem(risk, divisor=divisor)
+    problem = problem_of(setting, risk, divisor=divisor)
     found = solve(setting, problem, remedy)
     if not setting.in_jax and found.status == Status.CONVERGED:
         _check_size(setting, problem, found)
@@ -69,12 +72,12 @@ def greatest_ratio(setting: Setting, risk: Function, of: str) -> Portfolio:
     return reported(setting, found, risk, ratio, -(ratio**2))
 
 
-def _check_size(setting: Setting, problem: Problem, found: Solution) -> None:
+def _check_size(setting: Setting, problem: Problem, found: Optimum) -> None:
     """Warn if larger positions, or larger bets against the benchmark, do just as well."""
     centre = 0 if setting.benchmark is None else setting.benchmark
     larger = found.x + (found.x - centre) / 10
     with arrays.on_host():
-        there = problem.evaluated(larger, np.zeros(len(problem.functions)))
+        there = problem.evaluated(larger)
     if there.is_feasible and there.objective <= found.objective * (1 + 1e-8):
         what = (
             "positions" if setting.benchmark is None else "bets against the benchmark"
@@ -97,21 +100,28 @@ def parity(
     shares = shares * (setting.region.upper > 0)
     shares, returns = shares / shares.sum(), setting.scenarios.returns
     # Any level gives the same positions. This one keeps their sum near 1.
-    spread = abs(returns - setting.scenarios.means[None]).mean(axis=0) + abs(
-        risk.linear
-    )
+    spread = abs(returns - setting.scenarios.means[None]).mean(axis=0)
+    spread = spread + abs(risk.linear)
     level = (shares * spread).sum()
     level = xp.where(level > 0, arrays.frozen(level) if setting.is_traced else level, 1)
     remedy = (
         "some long portfolio has no positive risk to share; leave out cash and assets "
         "that never lose, raise the level, or use of='deviation'"
     )
-    found = solve(setting, setting.problem(risk, logs=level * shares), remedy)
+    found = solve(
+        setting,
+        problem_of(
+            setting, risk, logs=level * shares, unit=np.float64(1 / len(shares))
+        ),
+        remedy,
+    )
     factor = budget / found.x.sum()
     found = found._replace(
         x=found.x * factor,
         parts=found.parts * factor,
-        prices=jax.tree.map(xp.zeros_like, found.prices),
+        prices=jax.tree.map(xp.zeros_like, found.prices)._replace(
+            gradient=found.prices.gradient
+        ),
     )
     objective = level * xp.exp(found.objective / level - 1)
     return reported(setting, found, risk, objective, objective / level)
@@ -129,22 +139,22 @@ def frontier(setting: Setting, risk: Function, l2: Parameter, points: int) -> Po
         own = setting._replace(region=region)
         return point(own, _least(own, risk, 0, l2))
 
-    def point(own: Setting, found: Solution) -> Portfolio:
+    def point(own: Setting, found: Optimum) -> Portfolio:
         """There is none if the frontier has no end."""
         has_end = last.status < int(Status.TOO_FEW_ROWS)
         found = found._replace(status=xp.where(has_end, found.status, last.status))
         return reported(own, found, risk, found.objective)
 
     least = _least(setting, risk, 0, l2)
-    gross = Function(-setting.expected, np.float64(0))
+    gross = Function.of(-setting.expected)
     remedy = (
         "a frontier ends at the greatest expected return, so add bounds or a Leverage"
     )
-    last = solve(setting, setting.problem(gross), remedy)
+    last = solve(setting, problem_of(setting, gross), remedy)
     xp = arrays.namespace(last.x)
     low, high = (least.x * setting.expected).sum(), -last.objective
     # At the end any price above the slope is a multiplier, so prices are from just inside.
-    inside = high - epsilon(last.x) ** 0.4 * (high - low)
+    inside = high - settings(last.x).horizon ** -2 * (high - low)
     # On a curved limit there is no multiplier at all, and so no proof.
     end = xp.where(_rests_on_a_risk(setting, last), inside, high)
     targets = xp.append(xp.linspace(low, high, points)[1:-1], xp.stack([end, inside]))
@@ -164,8 +174,8 @@ def frontier(setting: Setting, risk: Function, l2: Parameter, points: int) -> Po
     return dataclasses.replace(curve, shadow_prices=prices, reduced_costs=costs)
 
 
-def _rests_on_a_risk(setting: Setting, found: Solution) -> Flags:
+def _rests_on_a_risk(setting: Setting, found: Optimum) -> Flags:
     """Whether a limit on a risk holds back the expected return."""
     is_risk = [isinstance(a.function.parts[0], Loss) for a in setting.region.limits]
-    worth = (abs(found.prices.limits * found.parts) * np.array(is_risk, bool)).sum()
-    return worth > epsilon(found.x) ** 0.5 * abs(setting.expected * found.x).sum()
+    worth = (abs(found.prices.convex * found.parts) * np.array(is_risk, bool)).sum()
+    return worth > settings(found.x).significant * abs(setting.expected * found.x).sum()

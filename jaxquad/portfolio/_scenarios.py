@@ -15,7 +15,8 @@ from jaxquad._core.types import Flags, Labels, Points, SameKind, Samples, Talls
 from jaxquad._core.units import warn_of_units
 from jaxquad._core.warnings import DataWarning, warn
 from jaxquad._numerics.linalg import dot
-from jaxquad._optimize.constrained.problem import Function, Loss
+from jaxquad._optimize.losses import Loss
+from jaxquad._optimize.problem import Function
 from jaxquad._quadrangles.base import Quadrangle, require_quadrangle
 from jaxquad._quadrangles.parameters import Parameter
 
@@ -30,7 +31,7 @@ class Scenarios(NamedTuple):
         """The risk or deviation of the loss against the benchmark, by the positions."""
         if of not in ("risk", "deviation"):
             raise ValueError(f"of must be 'risk' or 'deviation', not {of!r}")
-        loss = Loss(require_quadrangle(q), self.returns, self.benchmark, self.p)
+        loss = Loss.of(require_quadrangle(q), self.returns, self.benchmark, self.p)
         mean = -self.means, (self.p * self.benchmark).sum()
         return Function(*(part * (of == "risk") for part in mean), (loss,))  # type: ignore[call-arg]
 

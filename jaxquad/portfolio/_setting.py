@@ -10,9 +10,11 @@ from jaxquad._core import arrays
 from jaxquad._core.constraints import Linear, Variables, box, linear_rows, with_names
 from jaxquad._core.types import Counts, Flags, Points, SameKind, Scalars
 from jaxquad._core.warnings import DataWarning, warn
-from jaxquad._optimize.constrained import diagnosis
-from jaxquad._optimize.constrained.problem import Distance, Function, Loss, Problem
-from jaxquad._optimize.constrained.region import Limit, Region
+from jaxquad._optimize import infeasibility
+from jaxquad._optimize.cascade import Effort
+from jaxquad._optimize.losses import Distance
+from jaxquad._optimize.problem import Function
+from jaxquad._optimize.region import Limit, Region
 from jaxquad._quadrangles.parameters import Interval, Parameter, scalar
 from jaxquad.portfolio._constraints import Leverage, MinReturn, RiskLimit, Turnover
 from jaxquad.portfolio._result import Portfolio
@@ -53,18 +55,11 @@ class Setting(NamedTuple):
     benchmark: Points | None  # its positions, if it was given as those
     region: Region
     costs: tuple[Distance, ...]  # one, or none if trading is free
-    start: Points
-    is_warm: bool
-    unit: Scalars  # a typical position
-    tol: Scalars
-    max_steps: Counts
-    dtype: np.dtype  # of the results
+    start: Points  # NaN stands for a cold start.
+    effort: Effort
+    dtype: np.dtype  # That of the results.
     is_traced: bool
-    in_jax: tuple[object, ...]  # the JAX arrays among the arguments
-
-    def problem(self, objective: Function, **more: SameKind) -> Problem:
-        problem = self.region.problem(objective, self.start, self.unit, **more)
-        return problem._replace(is_warm=self.is_warm)
+    in_jax: tuple[object, ...]  # The JAX arrays among the arguments.
 
 
 def setting_of(
@@ -129,32 +124,25 @@ def setting_of(
             function = risk(each, name)
         else:
             centre = _needed(current, name) if isinstance(each, Turnover) else 0 * ones
-            function = Function(0 * ones, np.float64(0), (Distance(ones, centre),))
+            function = Function.of(0 * ones, Distance(ones, centre))
         limits.append(Limit(name, function, each.limit))
     region = Region(lower, upper, tuple(linear), tuple(limits))
     if not in_jax:
-        diagnosis.require_ordered(region, assets)
+        infeasibility.require_ordered(region, assets)
 
-    unit = arrays.frozen(_unit(region)) if is_traced else _unit(region)
-    start, is_warm = unit * ones, solving.warm_start is not None
-    if is_warm:
-        start = _warm(solving.warm_start, assets, start)
     return Setting(
-        assets,
-        scenarios,
-        expected,
-        hurdle,
-        benchmark,
-        region,
-        _costs(mandate.costs, current, assets),
-        start,
-        is_warm,
-        unit,
-        _tol(solving.tol, dtype),
-        _max_steps(solving.max_steps),
-        dtype,
-        is_traced,
-        in_jax,
+        assets=assets,
+        scenarios=scenarios,
+        expected=expected,
+        hurdle=hurdle,
+        benchmark=benchmark,
+        region=region,
+        costs=_costs(mandate.costs, current, assets),
+        start=_start(solving.warm_start, assets),
+        effort=_effort(solving, dtype),
+        dtype=dtype,
+        is_traced=is_traced,
+        in_jax=in_jax,
     )
 
 
@@ -206,36 +194,20 @@ def _costs(
     return (Distance(costs, _needed(current, "costs")),)
 
 
-def _warm(given: SameKind, assets: Variables, cold: Points) -> Points:
-    """The assets may have changed since, and an earlier result may be NaN."""
+def _start(given: SameKind, assets: Variables) -> Points:
+    """The assets may have changed since an earlier result, which may also be NaN."""
+    if given is None:
+        return np.full(assets.count, np.nan)
     given = _positions(given)
     if arrays.is_labelled(given) and assets.labels is not None and given.ndim == 1:
         given = given.reindex(assets.labels, fill_value=0)
     start = assets.matched(given, "warm_start", 0)
-    if start.shape != cold.shape:
+    if start.shape != (assets.count,):
         raise ValueError(
             f"warm_start must be one earlier portfolio of the {assets.count} assets; it "
             f"has shape {start.shape}"
         )
-    xp = arrays.namespace(start, cold)
-    return xp.where(xp.isfinite(start).all(), start, cold)
-
-
-def _unit(region: Region) -> Scalars:
-    """From the first constraint that gives the positions a size, which is the budget if any."""
-    count, sizes = len(region.lower), []
-    for rows in region.linear:
-        norms = abs(rows.matrix).sum(axis=1)
-        sizes += [(abs(side), norms) for side in (rows.lower, rows.upper)]
-    for _, function, limit in region.limits:
-        (part,) = function.parts
-        norm = abs(part.matrix).mean() * count if isinstance(part, Loss) else count
-        sizes.append((abs(limit), norm))
-    sizes += [(abs(side), 1) for side in (region.upper, region.lower)]
-    xp = arrays.namespace(*jax.tree.leaves(sizes))
-    units = xp.concatenate([xp.ravel(size / norm) for size, norm in sizes])
-    is_usable = xp.isfinite(units) & (units > 0)
-    return xp.where(is_usable.any(), units[is_usable.argmax()], 1 / count)
+    return start
 
 
 def _dtype(given: DTypeLike | None, in_jax: tuple[object, ...]) -> np.dtype:
@@ -246,17 +218,11 @@ def _dtype(given: DTypeLike | None, in_jax: tuple[object, ...]) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(given or arrays.working_dtype(in_jax))
 
 
-def _tol(given: Parameter | None, dtype: np.dtype) -> Scalars:
-    tol = scalar(
-        (1e-4 if dtype == np.float32 else 1e-8) if given is None else given, "tol"
-    )
-    Interval("tol", tol, 0, 1).check("a portfolio")
-    return tol
-
-
-def _max_steps(given: Counts | None) -> Counts:
-    if arrays.is_traced(given):
-        return given
-    if given is not None and (np.asarray(given).dtype.kind not in "iu" or given < 0):
-        raise ValueError(f"max_steps must be a whole number, 0 or more, not {given!r}")
-    return np.int32(-1 if given is None else min(int(given), 2**30))
+def _effort(solving: Solving, dtype: np.dtype) -> Effort:
+    steps = solving.max_steps
+    given = np.asarray(0 if steps is None or arrays.is_traced(steps) else steps)
+    if given.dtype.kind not in "iu" or given < 0:
+        raise ValueError(f"max_steps must be a whole number, 0 or more, not {steps!r}")
+    effort = Effort.of(solving.tol, steps, is_loose=dtype == np.float32)
+    Interval("tol", effort.tol, 0, 1).check("a portfolio")
+    return effort

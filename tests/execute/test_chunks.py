@@ -31,7 +31,7 @@ def test_short_memory_gives_smaller_chunks_and_the_same_fits(monkeypatch):
 
     def watched(function, *arguments, **options):
         if function.__name__ == "_advance":
-            sizes.add(len(arguments[3].y))
+            sizes.add(len(arguments[2].y))
         return call(function, *arguments, **options)
 
     monkeypatch.setattr(devices, "free_memory", lambda: (memory, np.inf))

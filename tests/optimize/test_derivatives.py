@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxquad as jq
-from jaxquad._optimize.solvers.newton import Newton
+from jaxquad._optimize.fast.newton import Newton
 from tests.problems import WEIGHTS, X, Y
 
 FAMILIES = {
@@ -123,7 +123,7 @@ def test_an_exact_fit_moves_as_least_squares(name, x64):
     np.testing.assert_allclose(gradient(jnp.zeros(len(X))), expected, atol=1e-7)
 
 
-def test_planes_that_inherit_a_closed_gap_still_give_a_gradient(x64, monkeypatch):
+def test_a_fallback_that_inherits_a_closed_gap_still_gives_a_gradient(x64, monkeypatch):
     solve = Newton._solve
 
     def doubting(*arguments):
@@ -136,7 +136,7 @@ def test_planes_that_inherit_a_closed_gap_still_give_a_gradient(x64, monkeypatch
     monkeypatch.setattr(Newton, "_solve", doubting)
     gradient, fit = jax.grad(slope, has_aux=True)(jnp.asarray(Y[:31]))
     jax.clear_caches()
-    assert fit.solver == "cutting planes"
+    assert fit.solver == "interior point"
     expected = np.linalg.pinv(np.c_[np.ones(31), X[:31]])[1]
     np.testing.assert_allclose(gradient, expected, atol=1e-5)
 

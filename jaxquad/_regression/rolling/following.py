@@ -11,36 +11,33 @@ import jax
 import jax.numpy as jnp
 
 from jaxquad._core.arrays import cast
-from jaxquad._core.types import Flags, Samples, Scalars, Talls
+from jaxquad._core.types import Flag, Flags, Rows, Samples, Talls
 from jaxquad._numerics.linalg import dot, times, whitener
 from jaxquad._numerics.tall import Columns
-from jaxquad._optimize.cascade import Solution, chosen, judged
+from jaxquad._optimize.certificate import Solution, certify
+from jaxquad._optimize.losses import Loss
 from jaxquad._optimize.problem import Problem, each
-from jaxquad._optimize.solver import Solver, Stretch, most_steps
-from jaxquad._optimize.trial import tried
+from jaxquad._optimize.solver import Candidate, Solver, Stretch, most_steps
 from jaxquad._quadrangles.base import normalised
-from jaxquad._quadrangles.structure import Structure
-from jaxquad._regression.design import Form, centred, standardise
-from jaxquad._regression.job import Progress
-from jaxquad._regression.presolve import Chunk, Precision, Units, pose
+from jaxquad._regression.coordinates import Units
+from jaxquad._regression.design import centred, standardise
+from jaxquad._regression.job import Progress, chosen
+from jaxquad._regression.presolve import Chunk, Task, presolve
 
 # How far a window's variances may stray from those that it was standardised by.
 _MOST_DRIFT = 100
 
 
-class Plan(NamedTuple):
+class Following(NamedTuple):
     """What is the same for every stretch."""
 
     solver: Solver
-    structure: Structure | None
-    form: Form
-    tol: Scalars
-    precision: Precision
-    pattern: Samples  # each window's weights, before those of a response
+    task: Task
+    pattern: Samples  # Each window's weights, before those of a response.
     new_rows: int
 
 
-def follow(plan: Plan, x: Talls, y: Samples, weights: Samples) -> Progress:
+def follow(plan: Following, x: Talls, y: Samples, weights: Samples) -> Progress:
     """A fit for each stretch, response and window. One that is not proven stays pending."""
     if len(x) > 1:
         return jax.vmap(partial(_follow, plan))(x, y, weights)
@@ -48,8 +45,8 @@ def follow(plan: Plan, x: Talls, y: Samples, weights: Samples) -> Progress:
     return jax.tree.map(lambda a: a[None], _follow(plan, x[0], y[0], weights[0]))
 
 
-def _follow(plan: Plan, x: Talls, y: Samples, weights: Samples) -> Progress:
-    solver, form, pattern = plan.solver, plan.form, plan.pattern
+def _follow(plan: Following, x: Talls, y: Samples, weights: Samples) -> Progress:
+    solver, form, pattern = plan.solver, plan.task.form, plan.pattern
     usable = (jnp.isfinite(x).all(axis=1) & (weights > 0).any(axis=0))[None]
     reached = (usable & (pattern[:1] > 0)).astype(x.dtype)
     design = standardise(x[None], reached, form._replace(dtype=x.dtype.name), False)
@@ -59,48 +56,53 @@ def _follow(plan: Plan, x: Talls, y: Samples, weights: Samples) -> Progress:
 
     weights = jnp.where(usable, weights, 0)
     p = jax.vmap(jax.vmap(normalised))(pattern[None] * weights[:, None]).astype(y.dtype)
-    chunk = Chunk(design, y, p[:, 0])
-    posed, units, facts = pose(chunk, form, None, plan.precision, False)
-    # The rows to come, in the same units.
+    first = presolve(Chunk(design, y, p[:, 0]), plan.task, refines=False)
+    # The rows to come get the same units.
+    units = first.units
     y = y - units.origin[:, :1] - dot(units.origin[:, 1:], rows[:, 1:].T)
     y = jnp.where(weights > 0, y, 0) / units.scale[:, None]
-    posed = posed._replace(structure=plan.structure, y=y)
+    problems = first.problems.with_loss(first.problems.loss._replace(target=y))
 
-    def fit(problem: Problem, p: Samples, units: Units, is_exact: Flags) -> Progress:
-        suits = _standard_form_suits(problem, p) & ~is_exact
-        limit = suits.any() * jnp.int32(most_steps(solver, len(problem.kept)))
-        found = solver._follow(problem, Stretch(p, plan.new_rows, limit))
-        trial = jax.vmap(lambda p, c: tried(solver, problem._replace(p=p), c))(p, found)
-        fitted = (jax.vmap(problem.moments)(p) * trial.point).sum(axis=1)
-        mean_offset = problem.scale * (dot(p, problem.y) - fitted)
+    def fit(problem: Problem, p: Samples, units: Units, is_exact: Flag) -> Progress:
+        loss = problem.loss
+        suits = _standard_form_suits(loss, p) & ~is_exact
+        limit = suits.any() * jnp.int32(most_steps(solver, len(loss.kept)))
+        candidates = solver._follow(problem, Stretch(p, plan.new_rows, limit))
+        blank = Solution.pending(jnp.nan * candidates.point)._replace(bound=0 * p[:, 0])
 
-        rounding, units = jax.tree.map(lambda a: a[None], (problem.rounding, units))
-        blank = Solution.pending(jnp.nan * trial.point)._replace(bound=0 * p[:, 0])
-        trial = trial._replace(dual=None)
-        proven = units.solution(judged(trial, blank, solver, rounding, plan.tol))
+        def certified(p: Rows, candidate: Candidate, blank: Solution) -> Solution:
+            window = problem.with_loss(loss._replace(p=p))
+            return certify(window, None, solver, candidate, blank, plan.task.effort.tol)
+
+        found = jax.vmap(certified)(p, candidates, blank)
+        fitted = (jax.vmap(loss.matrix.transpose)(p) * found.point).sum(axis=1)
+        mean_offset = loss.scale * (dot(p, loss.target) - fitted)
+        found = jax.tree.map(lambda a: a[None], units).solution(found)
         # What is not proven is still a start for the other solvers.
-        point = chosen(suits, proven.point, blank.point)
-        start = blank._replace(point=point, steps=proven.steps)
-        solution = chosen(suits & ~proven.is_pending, proven, start)
-        kept = problem.kept[None] | ~suits[:, None]
-        return Progress(solution, mean_offset, 0 * proven.steps, kept)
+        start = blank._replace(
+            point=chosen(suits, found.point, blank.point), steps=found.steps
+        )
+        solution = chosen(suits & ~found.is_pending, found, start)
+        return Progress(
+            solution, mean_offset, 0 * found.steps, loss.kept[None] | ~suits[:, None]
+        )
 
-    return each(fit, posed, p, units, facts.is_exact)
+    return each(fit, problems, p, units, first.is_exact)
 
 
-def _standard_form_suits(problem: Problem, p: Samples) -> Flags:
-    """For each window, whether its columns and residual are still of about unit size.
+def _standard_form_suits(loss: Loss, p: Samples) -> Flags:
+    """Return for each window whether its columns and residual are still of about unit size.
 
     The rows that are in all the windows bound their variances from below.
     """
-    core = jnp.where(p[-1] > 0, problem.p, 0)
-    transform = whitener(problem.gram(core), 1 / _MOST_DRIFT)
-    y = jnp.where(core > 0, problem.y, 0)
-    explained = times(transform.T, problem.moments(core * y))
+    core = jnp.where(p[-1] > 0, loss.p, 0)
+    transform = whitener(loss.matrix.gram(core), 1 / _MOST_DRIFT)
+    y = jnp.where(core > 0, loss.target, 0)
+    explained = times(transform.T, loss.matrix.transpose(core * y))
     unexplained = dot(y * y, core) - jnp.sum(explained**2)
-    columns = problem.transformed(problem.columns.matrix)
-    # Capped, so that a weight of zero silences any row.
-    squares = jnp.minimum(jnp.mean(columns**2, axis=1) + problem.y**2, 1e30)
+    columns = loss.matrix.rows(slice(None))
+    # They are capped, so that a weight of zero silences any row.
+    squares = jnp.minimum(jnp.mean(columns**2, axis=1) + loss.target**2, 1e30)
     return (
         (jnp.diag(transform)[1:] != 0).all()
         & (unexplained > 1 / _MOST_DRIFT)

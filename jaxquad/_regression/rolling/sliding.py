@@ -15,7 +15,7 @@ from jaxquad._regression.job import Progress, Regression
 from jaxquad._regression.limits import require_feasible
 from jaxquad._regression.options import Estimates, Options, estimates
 from jaxquad._regression.presolve import Chunk
-from jaxquad._regression.rolling.following import Plan, follow
+from jaxquad._regression.rolling.following import Following, follow
 from jaxquad._regression.rolling.windows import Windows, batch, observations, stretches
 
 # From this many responses on, it pays to standardise a window's factors once for all.
@@ -47,7 +47,7 @@ def fit_windows(
         progress.solution.status[short] = Status.TOO_FEW_ROWS
         tick(int(short.sum()))
         _solve(job, data, windows, warm, progress, tick)
-        # Rows that a response lacks may have swamped a factor in a shared design.
+        # Rows that a response lacks may have hidden a factor's variation in a shared design.
         lacks_rows = n_obs < np.minimum(windows.ends + 1, windows.length)[:, None]
         doubtful = ~progress.kept.all(axis=1) & lacks_rows.ravel()
         refit(job, alone, progress, doubtful & (n_obs.shape[1] >= _SHARING_FROM))
@@ -76,7 +76,7 @@ def _solve(
     together = min(1 + new_rows // windows.step, _MOST_IN_A_STRETCH)
     repays = together >= _LEAST_IN_A_STRETCH and numbers.size >= _FOLLOWING_FROM
 
-    if warm and repays and job.follows and job.task.max_steps < 0:
+    if warm and repays and job.follows and job.task.effort.max_steps < 0:
         _follow_stretches(job, data, windows, together, progress, tick)
         crowded = np.mean(progress.is_pending[numbers], axis=1) > 1 / 8
         executor.run(job, usual, progress, numbers[crowded].ravel(), tick)
@@ -106,12 +106,13 @@ def _follow_stretches(
 ) -> None:
     """Fit stretches of `together` windows, and leave pending what that does not prove."""
     count, new_rows = data.y.shape[1], (together - 1) * windows.step
-    padding, solver = job.rows - windows.length, job.cascade.solvers[0]
+    padding, solver = job.rows - windows.length, job.plan.stages[0].solver
     ends = ((padding + i, new_rows - i) for i in range(0, new_rows + 1, windows.step))
     pattern = np.array([np.pad(windows.decay, widths) for widths in ends])
     firsts = np.arange(0, len(windows.ends), together)
-    form, tol, precision = job.task.form, job.task.tol, job.task.precision
-    plan = Plan(solver, job.structure, form, tol, precision, pattern, new_rows)
+    # Families of one structure share a program.
+    task = job.task._replace(family=job.task.family._replace(q=None))
+    plan = Following(solver, task, pattern, new_rows)
     is_complete = not np.isnan(data.y).any()
 
     def run(part: tuple[np.ndarray, np.ndarray]) -> int:
@@ -119,7 +120,7 @@ def _follow_stretches(
         ends = windows.ends[np.resize(firsts, height)]
         rows = ends[:, None] + np.arange(1 - job.rows, 1 + new_rows)
         filled = np.resize(responses, width)
-        arrays = stretches(data, rows, filled, form.dtype, is_complete)
+        arrays = stretches(data, rows, filled, task.form.dtype, is_complete)
         after = fetched(programs.call(follow, plan, *arrays))
 
         which = firsts[:, None, None] + np.arange(together)

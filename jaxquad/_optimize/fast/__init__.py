@@ -1,0 +1,1 @@
+"""Solvers for one regression of a known structure, without constraints."""

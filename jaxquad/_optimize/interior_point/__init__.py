@@ -1,0 +1,1 @@
+"""The interior-point method, which solves any problem whose losses have a structure."""

@@ -1,1 +1,0 @@
-"""One module for each method. `cascade.select_solvers` says which serves when."""

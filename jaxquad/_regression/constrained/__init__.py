@@ -1,1 +1,0 @@
-"""Regression with bounds and linear constraints on the slopes."""
