@@ -95,9 +95,8 @@ def concluded(problem: Problem, found: Search, x: Point, tol: Scalar) -> Candida
     """Return the point x, with the proof that the search has found."""
     xp, outcome = namespace(x), found.outcome
     # The planes alone may be unbounded where the losses are not.
-    is_false = (outcome.status == Status.UNBOUNDED) & (
-        abs(x).max() < settings(x).horizon ** 2
-    )
+    is_near = abs(x).max() < settings(x).horizon ** 2
+    is_false = (outcome.status == Status.UNBOUNDED) & is_near
     status = xp.where(is_false, PENDING, outcome.status)
     status = xp.where(found.is_convex, status, Status.NO_CERTIFICATE)
     outcome = outcome._replace(
@@ -120,10 +119,10 @@ def search(
         there = problem.evaluated(trial, values)
         # The convex limits are met only as far as the planes know them.
         penalty = _PENALTY * xp.maximum(there.excess, tolerances.significant)
-        merit = there.objective + xp.where(
-            there.is_feasible, 0, penalty / there.divisor
-        )
-        is_better = merit < at.merit
+        penalty = xp.where(there.is_feasible, 0, penalty / there.divisor)
+        merit = there.objective + penalty
+        # A box with no feasible point gives back its centre, which breaks a linear limit.
+        is_better = (merit < at.merit) & (trial != at.x).any()
         x, merit, magnitude = select(
             is_better, (trial, merit, there.magnitude), (at.x, at.merit, at.magnitude)
         )
