@@ -133,7 +133,8 @@ def search(
         goal = aim * magnitude + 16 * tolerances.eps
         patience = xp.where(at.gap <= 1000 * goal, 2 * count + 8, 20 * count + 60)
         is_convex = at.is_convex & ~_cuts_through(at.planes, new)
-        is_over = (at.idle >= patience) | ~is_convex | (at.steps + 1 >= max_steps)
+        # One step is kept for the last program.
+        is_over = (at.idle >= patience) | ~is_convex | (at.steps + 2 >= max_steps)
         is_over |= at.radius > tolerances.divergence / 16
         is_infeasible = outcome.status == Status.INFEASIBLE
         is_done = at.is_last & ((gap <= 4 * goal) | is_over | is_infeasible)
@@ -193,7 +194,7 @@ def search(
         radius=one / 2 if problem.constraints is None else 2 * (1 + abs(start).max()),
         looseness=_LOOSEST * one,
         is_last=no | (max_steps <= 1),
-        is_done=no | ~request.is_wanted,
+        is_done=no | ~request.is_wanted | (max_steps <= 0),
         is_convex=~no,
         idle=zero,
         halved_gap=np.inf * one,
