@@ -137,7 +137,11 @@ def scaled(
     kept, spans = varies, sizes
     if constraints is not None:
         # A constant factor still counts in a linear constraint, where its level is its size.
-        kept = varies | xp.pad(constraints.is_in_rows(), (1, 0))[None]
+        counts = constraints.is_in_rows()
+        if is_penalised:
+            # It is also charged, if a bound keeps its slope from zero.
+            counts = counts | (constraints.lower > 0) | (constraints.upper < 0)
+        kept = varies | xp.pad(counts, (1, 0))[None]
         levels = abs(design.means + means)
         least = xp.where(varies & is_slope, sizes, np.inf).min(axis=1, keepdims=True)
         spans = xp.where(

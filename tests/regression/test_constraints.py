@@ -446,3 +446,16 @@ def test_a_cpu_gets_no_batch_of_lapack_calls():
     code = solve.trace(matrices, sides).lower(lowering_platforms=("cpu",)).as_text()
     calls = [line for line in code.splitlines() if "@lapack_" in line]
     assert calls and not any("3x4x4" in line for line in calls)
+
+
+@pytest.mark.parametrize("level", [0, 1, 1e4])
+@pytest.mark.parametrize(("l1", "l2"), [(0, 1), (0.5, 0)])
+def test_a_constant_factor_on_its_bound_is_charged(level, l1, l2):
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(50, 1)), rng.normal(size=50)
+    both = np.column_stack([x, np.full(50, level), np.full(50, level)])
+    bounds = {1: 2}, {2: -3}
+    fit = jq.regress(jq.Median(), both, y, bounds=bounds, l1=l1, l2=l2)
+    without = jq.regress(jq.Median(), x, y, l1=l1, l2=l2)
+    assert fit.converged and fit.coef[1:] == pytest.approx([2, -3])
+    assert fit.objective == pytest.approx(without.objective + 5 * l1 + 6.5 * l2)
