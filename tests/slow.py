@@ -63,7 +63,7 @@ USUAL_CASES = {
         "test_a_traced_fit_in_float32_crosses_over_from_the_interior_point": (),
     },
     "test_jax": {
-        "test_derivatives_match_finite_differences": (),
+        "test_derivatives_match_finite_differences": ("[vertex",),
         "test_fits_and_their_gradients_lower_for_cuda_at_full_precision": ("Quantile",),
         "test_every_other_familys_fit_lowers_for_cuda": (),
         "test_forward_mode_and_second_derivatives_of_least_squares": (),

@@ -159,7 +159,9 @@ def only_if(condition: Flag, tree: Inputs) -> Inputs:
             return _Masked(leaf, condition)
         if not (eqx.is_inexact_array(leaf) and isinstance(leaf, jax.Array)):
             return leaf
-        return with_tangent(leaf, jnp.where(condition, leaf, 0))
+        # Under vmap a value must have every batch axis that its tangent has.
+        value = jnp.where(condition, leaf, leaf)
+        return with_tangent(value, jnp.where(condition, leaf, 0))
 
     return jax.tree.map(masked, tree, is_leaf=lambda node: isinstance(node, Dense))
 
