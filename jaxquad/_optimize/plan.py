@@ -14,7 +14,8 @@ from jaxquad._optimize.fast.minimax import Minimax
 from jaxquad._optimize.fast.newton import Newton
 from jaxquad._optimize.fast.several_knots import SeveralKnots
 from jaxquad._optimize.fast.simplex import PinnedKnot, Simplex
-from jaxquad._optimize.interior_point.solvers import Band, InteriorPoint, LeastNorm
+from jaxquad._optimize.interior_point.solvers import Band, InteriorPoint
+from jaxquad._optimize.least_norm import LeastNorm, LeastNormByPlanes
 from jaxquad._optimize.solver import Outline, Solver
 
 # NumPy solves fewer constrained problems than this sooner than they could be compiled.
@@ -86,7 +87,9 @@ def plan_for(
     if not is_free:
         # NumPy takes up what little a compiled stage leaves.
         home = Backend.HOST
-        stages.append((LeastNorm if LeastNorm._applies(outline) else general, home))
+        if outline.is_regression and not outline.is_penalised:
+            general = LeastNorm if has_structure else LeastNormByPlanes
+        stages.append((general, home))
     if is_last and not has_step_limit and any(a.terms for a in outline.families):
         stages.append((CuttingPlanes, home))
     return _plan(*stages)

@@ -13,7 +13,8 @@ from jaxquad._optimize.fast.minimax import Minimax
 from jaxquad._optimize.fast.newton import Newton
 from jaxquad._optimize.fast.several_knots import SeveralKnots
 from jaxquad._optimize.fast.simplex import PinnedKnot, Simplex
-from jaxquad._optimize.interior_point.solvers import Band, InteriorPoint, LeastNorm
+from jaxquad._optimize.interior_point.solvers import Band, InteriorPoint
+from jaxquad._optimize.least_norm import LeastNorm
 from jaxquad._optimize.plan import Backend, Plan, Stage
 from jaxquad._regression import job
 from tests.problems import X

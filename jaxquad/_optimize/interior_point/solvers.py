@@ -1,4 +1,4 @@
-"""The interior-point method as a solver: on all rows, on a band, or for the least optimum."""
+"""The interior-point method as a solver, on all rows or on a band."""
 
 from typing import ClassVar
 
@@ -8,7 +8,7 @@ from jaxquad._core.arrays import namespace
 from jaxquad._core.types import Count, Point, Scalar
 from jaxquad._optimize.interior_point import mehrotra, screening, sifting
 from jaxquad._optimize.interior_point.mehrotra import Outcome
-from jaxquad._optimize.problem import Constraints, Function, LinearLimits, Problem
+from jaxquad._optimize.problem import Problem
 from jaxquad._optimize.program import Program, program_of
 from jaxquad._optimize.projection import projected, unknowns_to_point
 from jaxquad._optimize.settings import settings
@@ -85,38 +85,3 @@ class Band(InteriorPoint):
     def _outcome(self, problem: Problem, program: Program, request: Request) -> Outcome:
         z = mehrotra.first_unknowns(program, request.point)
         return sifting.banded(program, z, request.max_steps)
-
-
-class LeastNorm(InteriorPoint):
-    """For a regression in NumPy: of the optimal slopes that collinear factors leave open,
-    find the least. An interior point may drift far out among them."""
-
-    @classmethod
-    def _applies(cls, outline: Outline) -> bool:
-        return (
-            super()._applies(outline)
-            and outline.is_regression
-            and not outline.is_penalised
-        )
-
-    def _solve(self, problem: Problem, request: Request) -> Candidate:
-        found = super()._solve(problem, request)
-        loss = problem.loss
-        limits = problem.constraints
-        assert limits is not None
-        rows = loss.matrix.rows(np.arange(len(loss.p))) * np.sqrt(loss.p)[:, None]
-        _, values, vectors = np.linalg.svd(np.linalg.qr(rows, "r"), False)
-        fitted = vectors[values > settings(values).feasibility * values[0]]
-        if len(fitted) == np.count_nonzero(loss.kept | limits.is_in_rows()):
-            return found
-        both = zip(limits.equalities, (fitted, fitted @ found.point), strict=True)
-        same_fit: Constraints = limits._replace(
-            equalities=LinearLimits(*map(np.concatenate, both))
-        )
-        zeros = np.zeros_like(found.point)
-        nearest = Problem(Function.of(zeros), same_fit, problem.unit, ridge=zeros + 1)
-        request = request._replace(point=zeros, is_warm=np.False_)
-        x = super()._solve(nearest, request).point
-        change = abs(fitted @ (x - found.point)).max(initial=0)
-        is_same = change <= settings(x).resolution * (1 + abs(found.point).max())
-        return found._replace(point=x) if is_same and limits.are_met(x) else found
