@@ -20,6 +20,7 @@ from jaxquad._regression import fitting, responses
 from jaxquad._regression.design import standardise
 from jaxquad._regression.inputs import gather
 from jaxquad._regression.job import Regression
+from jaxquad._regression.limits import region_of
 from jaxquad._regression.options import Options
 from jaxquad._regression.presolve import Chunk
 
@@ -29,9 +30,10 @@ _FREE = 0.75 * h100.MEMORY  # what JAX takes of a card
 _COPIES = 16
 
 
-def _job(q, factors, dtype, **options):
+def _job(q, factors, dtype, bounds=None, constraints=None, **options):
     data, _ = gather(np.zeros((2, factors)), np.zeros((2, 2), dtype), None, None)
-    (job,) = fitting.jobs(data, Options(q, **options), np.dtype(dtype), DAYS, ASSETS)
+    options = Options(q, region=region_of(bounds, constraints, data), **options)
+    (job,) = fitting.jobs(data, options, np.dtype(dtype), DAYS, ASSETS)
     return job
 
 
