@@ -53,7 +53,11 @@ def is_on_host(*trees: object) -> bool:
 
 def namespace(*arrays: object) -> ModuleType:
     """`jax.numpy` if any of the arrays is JAX's. Otherwise NumPy, which compiles nothing."""
-    return jnp if any(isinstance(x, jax.Array) for x in arrays) else np
+    # A small problem calls this thousands of times, and JAX's `isinstance` is slow.
+    for array in arrays:
+        if type(array) is not np.ndarray and isinstance(array, jax.Array):
+            return jnp
+    return np
 
 
 def fetched(tree: Tree) -> Tree:

@@ -2,9 +2,10 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxquad._core.arrays import cast
+from jaxquad._core.arrays import cast, namespace
 from jaxquad._numerics.samples import outcome, with_value
 
 
@@ -19,7 +20,10 @@ def _slack(tail: Array) -> Array:
 
 
 def lower_quantile(x: Array, p: Array, tail: Array) -> Array:
-    """The least outcome with at most the mass `tail` above it."""
+    """The least outcome with at most the mass `tail` above it. It takes NumPy's arrays too."""
+    if namespace(x, p) is np:
+        x, weights = x[p > 0], p[p > 0] / p.max()
+        return select_by_sorting(x, weights, (tail + _slack(tail)) * weights.sum())
     return outcome(x, p, _select(x, p, tail + _slack(tail)))
 
 
@@ -43,8 +47,12 @@ def _select(x: Array, p: Array, tail: Array) -> Array:
 
 def select_by_sorting(x: Array, weights: Array, limit: Array) -> Array:
     """The least outcome with at most the weight `limit` above it."""
-    negated, weights = lax.sort_key_val(-x, weights, is_stable=False)
-    return jnp.min(jnp.where(jnp.cumsum(weights) - weights <= limit, -negated, jnp.inf))
+    if (xp := namespace(x)) is np:
+        negated, weights = -x[order := np.argsort(-x)], weights[order]
+    else:
+        negated, weights = lax.sort_key_val(-x, weights, is_stable=False)
+    is_reached = xp.cumsum(weights) - weights <= limit
+    return xp.min(-negated, where=is_reached, initial=np.inf)
 
 
 def select_by_radix(x: Array, weights: Array, limit: Array) -> Array:

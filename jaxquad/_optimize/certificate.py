@@ -86,6 +86,7 @@ class Solution(NamedTuple):
 class Bound(NamedTuple):
     value: Scalar
     duals: Rows  # After clipping.
+    residual: Rows
     reduced_costs: Point
     size: Scalar  # The sum of the absolute values of the Lagrangian's terms.
 
@@ -133,7 +134,8 @@ def lower_bound(
     size = total(abs(duals)) + (abs(multipliers) * terms).sum()
     size += multipliers[0] * typical
     value += _least_change(program, z, costs, multipliers[0], size, abs(z) + units)
-    return Bound(xp.where(xp.isfinite(value), value, -np.inf), duals, costs, size)
+    value = xp.where(xp.isfinite(value), value, -np.inf)
+    return Bound(value, duals, residual=residual, reduced_costs=costs, size=size)
 
 
 def _least_change(

@@ -5,7 +5,6 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
@@ -13,7 +12,7 @@ from jaxquad._core.arrays import Tree, cast, fetched, namespace
 from jaxquad._core.types import ColumnMask, Point, Rows, Scalar, Tall
 from jaxquad._execute import programs, shapes
 from jaxquad._numerics.linalg import dot, total
-from jaxquad._numerics.samples import binary_unit, mean, on_support
+from jaxquad._numerics.samples import binary_unit, on_support
 from jaxquad._numerics.selection import lower_quantile
 from jaxquad._optimize.operators import Dense, Operator
 from jaxquad._quadrangles.base import Quadrangle
@@ -101,16 +100,27 @@ class Loss(NamedTuple):
         return self.value(self.residual(x))
 
     def value(self, residual: Rows) -> Scalar:
-        return self.weight * self._member(_value, residual)
+        term = self.family.pinball
+        if term is None:
+            return self.weight * self._of_quadrangle(_value, residual)
+        if self.family.is_deviation:
+            return self.statistic_and_value(residual)[1]
+        return self.weight * _pinball_error(term, residual, self.p)
 
     def value_and_slopes(self, residual: Rows) -> tuple[Scalar, Rows]:
         """The slopes are a subgradient in the residual."""
-        value, slopes = self._member(_value_and_slopes, residual)
+        value, slopes = self._of_quadrangle(_value_and_slopes, residual)
         return self.weight * value, self.weight * slopes[: len(residual)]
 
     def statistic_and_value(self, residual: Rows) -> tuple[Scalar, Scalar]:
-        statistic, value = self._member(_statistic_and_value, residual)
-        return statistic, self.weight * value
+        term, p = self.family.pinball, self.p
+        if term is None:
+            statistic, value = self._of_quadrangle(_statistic_and_value, residual)
+            return statistic, self.weight * value
+        # One pinball needs no quadrangle, so NumPy has nothing to compile for it.
+        outcomes = residual if namespace(residual) is np else on_support(residual, p)
+        statistic = lower_quantile(outcomes, p, term.down / (term.up + term.down))
+        return statistic, self.weight * _pinball_error(term, residual - statistic, p)
 
     def slope(self, size: Scalar) -> Scalar:
         """Estimate the loss per unit of a residual of this size; 1 if that is unknown."""
@@ -131,13 +141,9 @@ class Loss(NamedTuple):
         size = (self.p * abs(self.target)).sum() + (self.sizes * abs(x)).sum()
         return size * self.slope(size)
 
-    def _member(self, f: Callable[..., Tree], residual: Rows) -> Tree:
-        xp, family = namespace(residual), self.family
-        if family.pinball is None:
-            family = family._replace(
-                terms=(), is_error=False
-            )  # `f` will not read them.
-        scale = xp.asarray(self.scale, residual.dtype)
+    def _of_quadrangle(self, f: Callable[..., Tree], residual: Rows) -> Tree:
+        family = self.family._replace(terms=(), is_error=False)  # `f` reads only q.
+        scale = namespace(residual).asarray(self.scale, residual.dtype)
         return on_rows(f, (family, scale), (residual, self.p))
 
 
@@ -150,8 +156,6 @@ def _of_sample(name: str, family: Family, scale: Scalar, r: Rows, p: Rows) -> Sc
 
 def _value(family: Family, scale: Scalar, residual: Rows, p: Rows) -> Scalar:
     name = "_deviation" if family.is_deviation else "_error"
-    if family.q is None and (term := family.pinball) is not None:
-        return _pinball_error(term, residual, p)  # Only an error comes here without q.
     return _of_sample(name, family, scale, residual, p)
 
 
@@ -164,16 +168,13 @@ def _value_and_slopes(
 def _statistic_and_value(
     family: Family, scale: Scalar, residual: Rows, p: Rows
 ) -> tuple[Scalar, Scalar]:
-    if (term := family.pinball) is None:
-        statistic = _of_sample("_statistic", family, scale, residual, p)
-        return statistic, _value(family, scale, residual, p)
-    tail = term.down / (term.up + term.down)
-    statistic = lower_quantile(on_support(residual, p), p, tail)
-    return statistic, _pinball_error(term, residual - statistic, p)
+    statistic = _of_sample("_statistic", family, scale, residual, p)
+    return statistic, _value(family, scale, residual, p)
 
 
 def _pinball_error(term: Pinball, residual: Rows, p: Rows) -> Scalar:
-    return mean(jnp.maximum(term.up * residual, -term.down * residual), p)
+    losses = namespace(residual).maximum(term.up * residual, -term.down * residual)
+    return (p * losses).sum()
 
 
 def on_rows(f: Callable[..., Tree], first: tuple, rows: tuple[Rows, ...]) -> Tree:

@@ -29,7 +29,7 @@ class Operator(Protocol):
         """Return A' diag(weights) A, for weights that are not negative."""
 
     def rows(self, numbers: Indices, columns: Selection = None) -> Tall:
-        """Return these rows as a dense matrix, with all the columns or only some."""
+        """Return these rows as a new dense matrix, with all the columns or only some."""
 
 
 class Dense(NamedTuple):
@@ -85,10 +85,9 @@ class Scaled(NamedTuple):
         return self.unscaled.gram(weights) * self.factors[None] * self.factors[:, None]
 
     def rows(self, numbers: Indices, columns: Selection = None) -> Tall:
-        return (
-            self.unscaled.rows(numbers, columns)
-            * _selected(self.factors, columns)[None]
-        )
+        rows = self.unscaled.rows(numbers, columns)
+        rows *= _selected(self.factors, columns)[None]  # The rows are a copy already.
+        return rows
 
 
 class Diagonal(NamedTuple):

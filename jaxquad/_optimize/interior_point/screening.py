@@ -9,37 +9,66 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxquad._optimize.operators import Operator
+from jaxquad._optimize.operators import Dense, Operator
 from jaxquad._optimize.program import Block, Program
 
 _STEPS = 36
 # After so many steps, only the worst rows are looked at: so many times the tail's.
 _WIDE_STEPS, _TAILS_KEPT = 5, 4
+# Until then, about so many rows stand for a longer sample.
+_SUBSAMPLE = 4000
 # The least share of a term's rows that counts as its tail, and the share for a curve.
 _LEAST_TAIL, _CURVE_TAIL = 0.01, 0.015
 
 
 class _Hinges(NamedTuple):
-    """A block's rows as hinges of finite slopes."""
+    """Rows of one block, as hinges of finite slopes."""
 
     block: Block
     matrix: Operator  # It has no column for the knot.
-    above: int  # How many rows lie above the knot.
+    target: np.ndarray
     down: np.ndarray
     width: np.ndarray  # The range of each dual.
+    above: int  # How many rows lie above the knot.
+
+    def residual(self, x: np.ndarray) -> np.ndarray:
+        return self.target - self.matrix.apply(x.astype(self.target.dtype))
 
     def knot(self, residual: np.ndarray) -> float:
         if self.block.knot is None:
             return 0.0
         return np.partition(residual, -self.above)[-self.above]
 
+    def pull(self, x: np.ndarray) -> np.ndarray:
+        """Return what the rows above the knot take from the gradient."""
+        residual = self.residual(x)
+        above = np.flatnonzero(residual >= self.knot(residual))
+        width = self.width[above]
+        if self.block.knot is not None:
+            width = width * (self.down.sum() / max(width.sum(), 1e-30))
+        return width.astype(self.target.dtype) @ self.matrix.rows(above)
 
-class _Tail(NamedTuple):
-    """The rows of a block that may lie above its knot."""
+    def subsample(self) -> "_Hinges":
+        spacing = len(self.target) // _SUBSAMPLE
+        if self.block.knot is None or spacing < 2:
+            return self
+        rows = np.arange(0, len(self.target), spacing)
+        return self._only(rows)._replace(above=max(self.above // spacing, 1))
 
-    matrix: np.ndarray
-    target: np.ndarray
-    width: np.ndarray
+    def tail(self, x: np.ndarray) -> "_Hinges":
+        """Keep the rows that may lie above the knot for points near x."""
+        kept = _TAILS_KEPT * self.above
+        if self.block.knot is None or 2 * kept >= len(self.target):
+            return self._only(np.arange(len(self.target)))
+        return self._only(np.sort(np.argpartition(self.residual(x), -kept)[-kept:]))
+
+    def _only(self, rows: np.ndarray) -> "_Hinges":
+        return self._replace(
+            matrix=Dense.of(self.matrix.rows(rows).astype(np.float32)),
+            target=self.target[rows].astype(np.float32),
+            down=self.down.sum(keepdims=True),
+            width=self.width[rows],
+        )
 
 
 def guess(program: Program, count: int) -> np.ndarray | None:
@@ -56,56 +85,33 @@ def guess(program: Program, count: int) -> np.ndarray | None:
         return None
 
     terms, base = _hinges(program), rows[:first].sum(axis=0)
-    tails: list[_Tail | None] = [None] * len(terms)
     for term in terms:
         base = base + term.matrix.transpose(term.down)
-    logs = np.zeros(count)
+    logs, seen = np.zeros(count), [term.subsample() for term in terms]
     shares = mean = _filled(logs, caps, spare)
     for step in range(_STEPS):
         x = lower + shares / prices
+        if step == _WIDE_STEPS:
+            seen = [term.tail(x) for term in terms]
         gradient = base if program.ridge is None else base + program.ridge[:count] * x
-        for i, term in enumerate(terms):
-            tail = tails[i]
-            if tail is None:
-                matrix, target = term.matrix, program.target[term.block.rows]
-                residual, width = target - matrix.apply(x), term.width
-            else:
-                residual, width = tail.target - tail.matrix @ x.astype("f"), tail.width
-            above = np.flatnonzero(residual >= term.knot(residual))
-            width = width[above]
-            if term.block.knot is not None:
-                width = width * (term.down.sum() / max(width.sum(), 1e-30))
-            own = matrix.rows(above) if tail is None else tail.matrix[above]
-            gradient = gradient - width @ own
-            if step == _WIDE_STEPS:
-                tails[i] = _tail(term, matrix, target, residual)
-        gradient /= prices
+        gradient = (gradient - sum(term.pull(x) for term in seen)) / prices
         movable = shares * (shares < caps) + 1e-9 * shares
         gradient -= movable @ gradient / movable.sum()
-        logs -= gradient / ((1 + step / 20) * np.mean(gradient**2) + 1e-300) ** 0.5
+        logs -= gradient / ((1 + step / 20) * (gradient @ gradient) / count + 1e-300) ** 0.5
         shares = _filled(logs, caps, spare)
         mean = mean + (shares - mean) * 6 / (step + 6)
     return lower + mean / prices
 
 
-def _tail(
-    term: _Hinges, matrix: Operator, target: np.ndarray, residual: np.ndarray
-) -> _Tail:
-    kept, rows = _TAILS_KEPT * term.above, np.arange(len(residual))
-    if term.block.knot is not None and 2 * kept < len(residual):
-        rows = np.argpartition(residual, -kept)[-kept:]
-    parts = matrix.rows(rows), target[rows], term.width[rows]
-    return _Tail(*(part.astype("f") for part in parts))
-
-
-def with_knots(program: Program, z: np.ndarray) -> np.ndarray:
-    """Move each knot of finite slopes to its quantile of the residuals."""
+def with_knots(program: Program, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Move each knot of finite slopes to its quantile. Return z and its residuals."""
     z, residual = z.copy(), program.residual(z)
     for term in _hinges(program):
         rows, knot = term.block.rows, term.block.knot
         if knot is not None and (program.up + program.down)[rows].max() < np.inf:
-            z[knot] += term.knot(residual[rows])
-    return z
+            z[knot] += (move := term.knot(residual[rows]))
+            residual[rows] -= move
+    return z, residual
 
 
 def _hinges(program: Program) -> list[_Hinges]:
@@ -124,7 +130,8 @@ def _hinges(program: Program) -> list[_Hinges]:
         above = round(len(up) * down.sum() / max((up + down).sum(), 1e-300))
         if block.knot is not None:
             matrix = matrix.base  # type: ignore[attr-defined]
-        terms.append(_Hinges(block, matrix, max(above, 1), down, width=up + down))
+        target = program.target[block.rows]
+        terms.append(_Hinges(block, matrix, target, down, up + down, max(above, 1)))
     return terms
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from jaxquad._core.arrays import namespace
 from jaxquad._core.types import Count, Flag, Point, Rows, Scalar
 from jaxquad._numerics.linalg import while_loop
-from jaxquad._optimize.certificate import lower_bound
-from jaxquad._optimize.interior_point import mehrotra
+from jaxquad._optimize.certificate import Bound, lower_bound
+from jaxquad._optimize.interior_point import mehrotra, screening
 from jaxquad._optimize.interior_point.mehrotra import Outcome
 from jaxquad._optimize.program import Program
 from jaxquad._optimize.settings import settings
@@ -46,7 +46,8 @@ def grown(
     columns = np.where(is_fixed, program.lower, np.nan)
     chosen = everything = _working_set(program, is_free, 0 * program.target, columns)
     if is_near:
-        chosen = _first_guess(program, start, is_free, columns)
+        start, residual = screening.with_knots(program, start)
+        chosen = _first_guess(program, start, residual, is_free, columns)
 
     steps = 0
     for number in range(_MOST_ROUNDS):
@@ -62,7 +63,7 @@ def grown(
         bound = lower_bound(program, found.iterate)
         if found.status == Status.INFEASIBLE and bound.is_positive:
             break
-        larger = _with_mistakes(program, chosen, start, found, bound.reduced_costs)
+        larger = _with_mistakes(program, chosen, start, found, bound)
         if larger is None and found.status == PENDING:
             break
         chosen = everything if larger is None or number == _MOST_ROUNDS - 2 else larger
@@ -77,7 +78,7 @@ def _working_set(
 
 
 def _first_guess(
-    program: Program, z: Point, is_used: np.ndarray, fixed: np.ndarray
+    program: Program, z: Point, residual: Rows, is_used: np.ndarray, fixed: np.ndarray
 ) -> WorkingSet:
     """Hold all but the rows nearest to their kinks and the columns farthest from a bound."""
     inside = np.minimum(z - program.lower, program.upper - z)
@@ -94,8 +95,7 @@ def _first_guess(
         z - program.lower < program.upper - z, program.lower, program.upper
     )
 
-    residual, is_free = program.residual(z), is_used.copy()
-    duals = ends(residual, program.up, program.down)
+    is_free, duals = is_used.copy(), ends(residual, program.up, program.down)
     for block in program.blocks:
         if block.curve is None and (length := block.stop - block.start):
             count = int(max(3 * moves.sum(), 3 * length**0.6, _FEW_ROWS))
@@ -108,15 +108,15 @@ def _first_guess(
 
 
 def _with_mistakes(
-    program: Program, chosen: WorkingSet, start: Point, found: Outcome, costs: Point
+    program: Program, chosen: WorkingSet, start: Point, found: Outcome, bound: Bound
 ) -> WorkingSet | None:
     """Add the rows and columns that were held most wrongly, and some that nearly were."""
-    z, held = found.iterate.z, chosen.columns
+    z, held, costs = found.iterate.z, chosen.columns, bound.reduced_costs
     assert held is not None
     is_free = replaced(
         np.zeros(len(program.target), bool), chosen.places(program), True
     )
-    excess = crossings(program.residual(z), chosen.duals, program.up, program.down)
+    excess = crossings(bound.residual, chosen.duals, program.up, program.down)
     excess[is_free] = -np.inf
     if program.ridge is not None:
         costs = costs + found.iterate.multipliers[0] * program.ridge * z

@@ -28,7 +28,6 @@ def solve_program(
     if namespace(x) is not np:
         return mehrotra.solve(program, z, allowed, max_steps)
     is_near = is_near and sifting.is_worthwhile(program)
-    z = screening.with_knots(program, z) if is_near else z
     return sifting.grown(program, z, allowed, max_steps, is_near)
 
 
