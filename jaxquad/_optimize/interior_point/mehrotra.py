@@ -397,7 +397,10 @@ def _measured(
     """Estimate the gap, with infeasibility charged at a typical price."""
     program, xp, exists = conditions.program, conditions.xp, conditions.exists
     residuals, price = conditions.residuals(at), 1 - is_elastic.astype(at.z.dtype)
-    endless = abs(at.duals) + price / len(at.duals)
+    # A limit with room to spare is hardly broken by a small error in its own terms.
+    spare = conditions.among_functions(at.slacks)
+    typical = price / (1 + spare / xp.maximum(abs(at.multipliers), np.finfo(at.z.dtype).tiny))
+    endless = abs(at.duals) + program.by_row(typical) / len(at.duals)
     down, up = (xp.where(exists[i] > 0, at.dual_slacks[i], endless) for i in (0, 1))
     excess = residuals.rows - exists[0] * at.slacks[0] + exists[1] * at.slacks[1]
     by_row = abs(xp.where(excess > 0, up, down) * excess + centring.floors[0])
@@ -411,7 +414,7 @@ def _measured(
         of_rows = program.by_function(at.duals * residuals.rows)
         values = values + of_rows / xp.where(is_limit, at.multipliers, 1)
         error += (at.slacks[2] * at.dual_slacks[2]).sum()
-    prices = abs(at.multipliers) + price + (1 - price) * abs(values)
+    prices = abs(at.multipliers) + typical + (1 - price) * abs(values)
     error += (abs(values) * prices)[1:].sum()
 
     magnitude = abs(residuals.functions[0]) + abs(program.linear[0] * at.z).sum()
