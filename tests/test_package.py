@@ -22,9 +22,9 @@ ORDER = {
     "__init__ __main__",
     "_execute": "devices progress cache programs shapes executor",
     "_optimize": "status settings operators losses problem curves program scaling solver "
-    "certificate projection working_set interior_point fast cutting_planes least_norm "
-    "first_order plan cascade implicit prices region infeasibility",
-    "_optimize.interior_point": "kkt mehrotra screening sifting solvers",
+    "bound working_set certificate projection interior_point fast cutting_planes least_norm "
+    "first_order plan cascade active_set implicit prices region infeasibility",
+    "_optimize.interior_point": "kkt start mehrotra phases screening sifting solvers",
     "_optimize.fast": "simplex minimax several_knots dinkelbach newton",
     "_regression": "inputs sample design coordinates presolve limits job responses "
     "options result starts traced fitting trouble regress formula rolling",

@@ -133,7 +133,7 @@ def descend(
             at.steps + 1,
         )
 
-    # Rows without weight have not been follcosts across the line.
+    # Rows without weight have not been followed across the line.
     crossed = at.side * at.residual < -least_rate
     side = jnp.where(crossed, -at.side, at.side)
     capacities = jnp.where(at.basis >= 0, weights[at.basis], 0)

@@ -1,9 +1,7 @@
-"""The certificate: a candidate's objective, a lower bound on the optimum, and a status.
+"""The certificate: a candidate's objective, its gap, and a status.
 
 Nothing here trusts the solver. The point is evaluated against the problem as the caller
-gave it. The duals are clipped into their ranges, and the bound is the least value of the
-Lagrangian over the bounds on the unknowns. With no weight on the objective, a positive
-bound proves that the constraints are infeasible.
+gave it, and the duals count only through the lower bound that they prove.
 """
 
 from typing import NamedTuple
@@ -14,7 +12,9 @@ from jax import Array
 
 from jaxquad._core.arrays import namespace
 from jaxquad._core.types import (
+    Count,
     Counts,
+    Flag,
     Flags,
     Point,
     Points,
@@ -23,20 +23,17 @@ from jaxquad._core.types import (
     Scalar,
     Scalars,
 )
-from jaxquad._numerics.linalg import dot, fori_loop, select, total
+from jaxquad._numerics.linalg import fori_loop, select, total
+from jaxquad._optimize.bound import Bound, lower_bound
 from jaxquad._optimize.losses import Loss
 from jaxquad._optimize.operators import widened
-from jaxquad._optimize.problem import Evaluation, Problem, penalty
-from jaxquad._optimize.program import Iterate, Planes, Program, program_of, unit_vector
+from jaxquad._optimize.problem import Evaluation, Problem
+from jaxquad._optimize.program import Iterate, Planes, Program, program_of
 from jaxquad._optimize.scaling import Scaling
 from jaxquad._optimize.settings import settings
 from jaxquad._optimize.solver import Candidate, Solver
 from jaxquad._optimize.status import PENDING, Method, Status
-
-# An unknown whose best value is this many times its reach away counts as free.
-_FAR = 1000
-# The roundings that a sum of the Lagrangian's terms may have.
-_ROUNDINGS = 16
+from jaxquad._optimize.working_set import replaced
 
 
 class Proof(NamedTuple):
@@ -83,99 +80,14 @@ class Solution(NamedTuple):
         return self.status < 0
 
 
-class Bound(NamedTuple):
-    value: Scalar
-    duals: Rows  # After clipping.
-    residual: Rows
-    reduced_costs: Point
-    size: Scalar  # The sum of the absolute values of the Lagrangian's terms.
+class _Noise(NamedTuple):
+    """Sizes in the units of the objective."""
 
-    @property
-    def is_positive(self) -> Array:
-        return self.value > _ROUNDINGS * settings(self.value).eps * self.size
-
-
-def lower_bound(
-    program: Program, at: Iterate, units: Point | float = 1.0, typical: float = 0.0
-) -> Bound:
-    """`units` says how far each unknown must move to matter to the objective, and
-    `typical` is the objective's usual size, if that is known."""
-    xp, z, residual = namespace(at.z), at.z, program.residual(at.z)
-    is_limit = np.arange(len(at.multipliers)) <= program.limits
-    multipliers = xp.where(is_limit, xp.maximum(at.multipliers, 0), at.multipliers)
-    if at.duals is None:
-        ((_, curve),) = program.curves
-        densities, conjugate = curve.tangent(residual, curve.temperature(z))
-        duals, conjugates = curve.weights * densities, [conjugate]
-    else:
-        own = program.by_row(multipliers)
-        if any(block.part < 0 for block in program.blocks):
-            # A constraint holds whatever the objective's weight.
-            own = xp.where(program.by_block("part") < 0, 1, own)
-        ends = (xp.where(own > 0, a, 0) * own for a in (-program.down, program.up))
-        duals = xp.clip(at.duals, *ends)
-        conjugates = [
-            curve.conjugate(duals[block.rows], multipliers[block.owner])
-            for block, curve in program.curves
-        ]
-
-    linear = dot(multipliers, program.linear)
-    costs = linear - program.matrix.transpose(duals)
-    value = (linear * z).sum() + (multipliers * program.constants).sum()
-    value += total(duals * residual)
-    for (block, curve), conjugate in zip(program.curves, conjugates, strict=True):
-        spent = total(xp.where(curve.weights > 0, curve.weights * conjugate, 0))
-        spent *= multipliers[block.owner]
-        value -= spent * curve.temperature(z)
-        if curve.column is not None:
-            costs -= spent * curve.factor * unit_vector(curve.column, z)
-
-    terms = abs(program.linear).sum(axis=1) + abs(program.constants)
-    size = total(abs(duals)) + (abs(multipliers) * terms).sum()
-    size += multipliers[0] * typical
-    value += _least_change(program, z, costs, multipliers[0], size, abs(z) + units)
-    value = xp.where(xp.isfinite(value), value, -np.inf)
-    return Bound(value, duals, residual=residual, reduced_costs=costs, size=size)
-
-
-def _least_change(
-    program: Program, z: Point, costs: Point, weight: Scalar, size: Scalar, reach: Point
-) -> Scalar:
-    """Minimise `costs @ (best - z)` plus `weight` times the penalty, within the bounds.
-
-    A free unknown's cost must be rounding. It is charged as if the optimum were as far
-    from z as `reach`.
-    """
-    xp, (ridge, logs) = namespace(z), (program.ridge, program.logs)
-    best = xp.where(costs > 0, -np.inf, xp.full_like(z, np.inf))
-    if ridge is not None:
-        ridge = weight * ridge
-        best = xp.where(ridge > 0, -costs / xp.where(ridge > 0, ridge, 1), best)
-    if logs is not None:
-        logs = weight * logs
-        best = xp.where(logs > 0, logs / xp.maximum(costs, 0), best)
-    best = xp.clip(best, program.lower, _implied_upper(program))
-
-    is_free = abs(best - z) > _FAR * reach
-    if logs is not None:
-        is_free &= logs == 0  # A logarithm falls without limit, however slowly.
-    imbalance = xp.where(is_free, abs(costs) * reach, 0).sum()
-    is_balanced = imbalance <= settings(z).dual_feasibility * size * reach.mean()
-    best = xp.where(is_free & is_balanced, z, best)
-    change = (costs * (best - z)).sum() + penalty(ridge, logs, best)
-    return change - xp.where(is_balanced, imbalance, 0)
-
-
-def _implied_upper(program: Program) -> Point:
-    """Return the upper bounds, tightened by equalities such as a budget."""
-    xp, first = namespace(program.lower, program.linear), 1 + program.limits
-    rows, lower = program.linear[first:], program.lower[None]
-    if not len(rows):
-        return program.upper
-    spare = -program.constants[first:] - (rows * xp.where(rows > 0, lower, 0)).sum(1)
-    applies = (rows > 0) & ((rows >= 0).all(axis=1) & xp.isfinite(spare))[:, None]
-    upper = lower + xp.maximum(spare, 0)[:, None] / xp.where(applies, rows, 1)
-    return xp.minimum(program.upper, xp.where(applies, upper, np.inf).min(axis=0))
+    here: Scalar  # Its rounding error at the point.
+    at_origin: Scalar
+    excused: Scalar  # The gap that counts as zero.
+    data: Scalar  # Its value on residuals as large as the data.
+    typical: Scalar  # Its value at a typical point of the answer's size.
 
 
 def certify(
@@ -187,70 +99,52 @@ def certify(
     tol: Scalar,
 ) -> Solution:
     """Judge a candidate for the problem under `scaling`. An earlier bound still counts."""
-    xp, point = namespace(candidate.point), candidate.point
-    tolerances, scaled = settings(point), problem
-    if scaling is not None:
-        scaled, point = scaling.applied(problem), point * scaling.units
-    if solver.is_provisional:
-        z = candidate.iterate.z.at[: len(point)].set(point)
-        candidate = candidate._replace(iterate=candidate.iterate._replace(z=z))
+    xp, point, iterate = namespace(candidate.point), candidate.point, candidate.iterate
+    scaled = problem if scaling is None else scaling.applied(problem)
     program = program_of(scaled, candidate.planes)
+    if solver.is_provisional:
+        iterate = iterate._replace(z=replaced(iterate.z, slice(len(point)), point))
     if scaling is None:
-        found = lower_bound(program, candidate.iterate)
+        found = lower_bound(program, iterate)
         bound = found.value
     else:
         units = 1 + widened(scaling.reach(problem) - 1, len(program.lower))
-        found = lower_bound(program, candidate.iterate, units, typical=1.0)
-        bound = scaling.objective(problem, found.value)
-    is_farkas = candidate.iterate.multipliers[0] == 0
+        found = lower_bound(program, iterate, units, typical=1.0)
+        bound, point = scaling.objective(problem, found.value), point * scaling.units
+    is_farkas = iterate.multipliers[0] == 0
     bound = xp.where(is_farkas, -np.inf, bound)
 
-    point, there = _evaluated(problem, program, solver, candidate, point)
-    noise = _noise(problem, scaling, program, found, point, there)
+    point, there = _evaluated(problem, program, solver, iterate.z, point)
+    noise = _noise(problem, scaling, program, found, bound, point, there)
     excess = there.objective - xp.maximum(before.bound, bound)
     gap = xp.where(there.is_feasible, xp.maximum(excess, 0) + noise.here, np.inf)
     gap = xp.where(xp.isfinite(there.objective), gap, np.nan)
-
-    share = tol
-    if solver.is_provisional:
-        share = xp.minimum(tol, tolerances.provisional_gap)
-    allowed = (share + 64 * tolerances.eps) * there.magnitude + noise.excused
-    # Where the objective is itself rounding, no answer can be told from a better one.
-    is_rounding = there.magnitude <= noise.here
-    allowed += is_rounding * (4 * noise.at_origin + tol * noise.data)
+    allowed = _allowed_gap(solver, there, noise, tol)
     status = xp.where((gap <= allowed) & candidate.is_unique, Status.CONVERGED, PENDING)
 
     if scaling is not None:
-        # A bound above a feasible point's objective shows that a loss is not convex.
-        margin = allowed + tolerances.significant * (noise.typical + there.magnitude)
-        margin += tolerances.feasibility * found.size * noise.typical
-        is_refuted = there.is_feasible & (excess < -margin)
+        is_refuted = _is_refuted(there, found, noise, excess + allowed)
         is_refuted |= candidate.status == Status.NO_CERTIFICATE
         gap = xp.where(is_refuted, np.nan, gap)
         bound = xp.where(is_refuted, -np.inf, bound)
         status = xp.where(is_refuted, PENDING, status)
-        is_unbounded = candidate.status == Status.UNBOUNDED
-        if problem.divisor is not None:
-            is_riskless = there.objective <= tolerances.kink * noise.typical
-            is_unbounded |= there.is_feasible & is_riskless
+        is_unbounded = _is_unbounded(problem, candidate.status, there, noise)
         status = xp.where(is_unbounded, Status.UNBOUNDED, status)
         status = xp.where(is_farkas & found.is_positive, Status.INFEASIBLE, status)
 
-    iterate = candidate.iterate._replace(duals=found.duals)
-    dual = None
+    dual = proof = None
     if before.dual is not None:
         dual = _identifier(scaled.loss, program, found.duals, candidate.planes)
         dual = select(bound >= before.bound, dual, before.dual)
-    proof = None
     if before.proof is not None:
+        iterate = iterate._replace(duals=found.duals)
         proof = Proof(scaling or Scaling.identity(problem), iterate, candidate.planes)
+    # A wild point's bound is mostly rounding, and must not vouch for a later one.
+    bound -= xp.maximum(noise.here - noise.at_origin, 0)
     return Solution(
         point=point,
         objective=there.objective,
-        # A wild point's bound is mostly rounding, and must not vouch for a later one.
-        bound=xp.fmax(
-            before.bound, bound - xp.maximum(noise.here - noise.at_origin, 0)
-        ),
+        bound=xp.fmax(before.bound, bound),
         gap=gap,
         status=status.astype(np.int32),
         steps=(before.steps + candidate.steps).astype(np.int32),
@@ -261,16 +155,49 @@ def certify(
     )
 
 
+def _allowed_gap(
+    solver: Solver, there: Evaluation, noise: _Noise, tol: Scalar
+) -> Scalar:
+    xp, tolerances, share = (
+        namespace(tol, there.magnitude),
+        settings(there.magnitude),
+        tol,
+    )
+    if solver.is_provisional:
+        share = xp.minimum(tol, tolerances.provisional_gap)
+    allowed = (share + 64 * tolerances.eps) * there.magnitude + noise.excused
+    # Where the objective is itself rounding, no answer can be told from a better one.
+    is_rounding = there.magnitude <= noise.here
+    return allowed + is_rounding * (4 * noise.at_origin + tol * noise.data)
+
+
+def _is_refuted(there: Evaluation, found: Bound, noise: _Noise, excess: Scalar) -> Flag:
+    """A bound clearly above a feasible point's objective shows that a loss is not convex."""
+    tolerances = settings(excess)
+    margin = tolerances.significant * (noise.typical + there.magnitude)
+    margin += tolerances.feasibility * found.size * noise.typical
+    return there.is_feasible & (excess < -margin)
+
+
+def _is_unbounded(
+    problem: Problem, status: Count | int, there: Evaluation, noise: _Noise
+) -> Flag:
+    """A ratio also has no optimum if a feasible point has no risk."""
+    is_riskless = there.objective <= settings(there.objective).kink * noise.typical
+    is_riskless &= there.is_feasible & (problem.divisor is not None)
+    return is_riskless | (status == Status.UNBOUNDED)
+
+
 def _evaluated(
     problem: Problem,
     program: Program,
     solver: Solver,
-    candidate: Candidate,
+    z: Point,
     point: Point,
 ) -> tuple[Point, Evaluation]:
     """Evaluate the point, after putting the statistic in place of any intercept."""
     if solver.is_provisional:
-        value = _error(program, candidate.iterate.z, solver.method is Method.MINIMAX)
+        value = _error(program, z, solver.method is Method.MINIMAX)
         return point, problem.evaluated(point, {0: value})
     if not problem.has_intercept:
         return point, problem.evaluated(point)
@@ -298,21 +225,12 @@ def _error(program: Program, z: Point, is_cold: bool) -> Scalar:
     return jnp.where(t > 0, curve.value(residual, t), np.inf)
 
 
-class _Noise(NamedTuple):
-    """Sizes in the units of the objective."""
-
-    here: Scalar  # Its rounding error at the point.
-    at_origin: Scalar
-    excused: Scalar  # The gap that counts as zero.
-    data: Scalar  # Its value on residuals as large as the data.
-    typical: Scalar  # Its value at a typical point of the answer's size.
-
-
 def _noise(
     problem: Problem,
     scaling: Scaling | None,
     program: Program,
     found: Bound,
+    bound: Scalar,
     point: Point,
     there: Evaluation,
 ) -> _Noise:
@@ -328,6 +246,8 @@ def _noise(
             )
             if scaling is not None:
                 own *= scaling.functions[0] / scaling.residuals[0]
+            # Duals that give no useful bound may have any size, and excuse nothing.
+            own = xp.where(bound > -(there.magnitude + loss.slope(one)), own, 0)
             slope = xp.fmax(own, there.parts[0] / abs(point).max(initial=1))
         noise = _Noise(
             here=noise.here + slope * rounding.at(point),

@@ -128,9 +128,13 @@ def _expansion(form: Perspective, densities: Rows, arguments: Rows) -> Conjugate
     eps = settings(densities).eps
     inside, arguments = 1 - 2 * eps, form.sign * arguments
     at = jnp.clip(form.sign * densities, -form.down * inside, form.up * inside)
-    (value, slope), (_, curvature) = _with_slope(
-        partial(_with_slope, form.conjugate), at
-    )
+    expanded = partial(_with_slope, partial(_with_slope, form.conjugate))
+    (value, slope), (_, curvature) = expanded(at)
+    if form.is_divergence:
+        # A row of minute weight may have a density whose square overflows. Beyond
+        # that, the curvature is taken to fall as Kullback-Leibler's does.
+        most = jnp.asarray(jnp.finfo(at.dtype).max ** 0.4, at.dtype)
+        curvature = jnp.where(at > most, expanded(most)[1][1] * most / at, curvature)
     if isinstance(form.down, float) and form.down == np.inf:
         # The curvature of a power is zero or infinite at zero. A secant's never is.
         distance = _with_slope(form.loss, arguments)[1] - at

@@ -18,9 +18,8 @@ from jax import Array
 from jaxquad._core.arrays import namespace
 from jaxquad._core.types import Count, Flag, Point, Scalar
 from jaxquad._numerics.linalg import dot, select, while_loop
-from jaxquad._optimize.certificate import lower_bound
-from jaxquad._optimize.interior_point import mehrotra
-from jaxquad._optimize.interior_point.mehrotra import Outcome
+from jaxquad._optimize.bound import lower_bound
+from jaxquad._optimize.interior_point.mehrotra import MOST_STEPS, Outcome
 from jaxquad._optimize.interior_point.solvers import candidate_of, solve_program
 from jaxquad._optimize.problem import Constraints, Problem
 from jaxquad._optimize.program import Planes, Program, program_of
@@ -215,7 +214,7 @@ def _master(
     program = program_of(boxed, at.planes)
     allowed = xp.where(at.is_last, 0, at.looseness * at.gap)
     # In a batch a finished search goes round with the others, and must not hold them up.
-    steps = 2 * mehrotra.MOST_STEPS * (is_wanted & ~at.is_done)
+    steps = 2 * MOST_STEPS * (is_wanted & ~at.is_done)
     outcome = solve_program(program, at.x, allowed, steps, is_near=True)
     trial = projected(boxed, unknowns_to_point(problem, outcome.iterate.z), 0.0)
     is_usable = xp.isfinite(trial).all() & (outcome.status == PENDING)

@@ -53,7 +53,7 @@ def crossings(residual: Rows, duals: Rows, up: Rows, down: Rows) -> Rows:
     return xp.where(up + down > 0, xp.where(duals == up, -residual, residual), -np.inf)
 
 
-def replaced(values: Rows, places: Indices, new: Rows | float) -> Rows:
+def replaced(values: Rows, places: Indices | slice, new: Rows | float) -> Rows:
     if isinstance(values, np.ndarray):
         values = values.copy()
         values[places] = new

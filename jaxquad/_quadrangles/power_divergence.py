@@ -44,10 +44,14 @@ class Ball(eqx.Module):
 
     def risk(self, x: Array, p: Array) -> Array:
         top = lax.stop_gradient(jnp.max(x))
-        return top + envelope(
-            lambda worst: self._lagrangian(worst, x - top, p, tilt=0),
-            lambda: self._worst_distribution(x - top, p),
-        )
+
+        def value(worst: _Worst) -> Array:
+            # Measured from a far outlier of minute probability, the rest would lose digits.
+            level = lax.stop_gradient(top + worst.shift)
+            worst = worst._replace(shift=worst.shift + (top - level))
+            return level + self._lagrangian(worst, x - level, p, tilt=0)
+
+        return envelope(value, lambda: self._worst_distribution(x - top, p))
 
     def regret(self, x: Array, p: Array) -> Array:
         return envelope(

@@ -51,6 +51,9 @@ class Interior(NamedTuple):
     slacks: Pairs
     dual_slacks: Pairs
 
+    def products(self) -> Pairs:
+        return tuple(a * b for a, b in zip(self.slacks, self.dual_slacks, strict=True))
+
     def price(self, program: Program) -> Array:
         """Return the largest multiplier of the objective and the convex limits."""
         return self.multipliers[: 1 + program.limits].max()
@@ -88,6 +91,7 @@ class Conditions:
         )
         if program.limits:
             self.exists += (xp.ones(program.limits, dtype),)
+        self.is_elastic = np.False_ if is_elastic is None else is_elastic
         self.elasticity = self.row_elasticity = None
         if is_elastic is not None:
             is_constraint = np.arange(len(program.constants)) > 0

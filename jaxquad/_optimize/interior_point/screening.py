@@ -97,7 +97,9 @@ def guess(program: Program, count: int) -> np.ndarray | None:
         gradient = (gradient - sum(term.pull(x) for term in seen)) / prices
         movable = shares * (shares < caps) + 1e-9 * shares
         gradient -= movable @ gradient / movable.sum()
-        logs -= gradient / ((1 + step / 20) * (gradient @ gradient) / count + 1e-300) ** 0.5
+        logs -= (
+            gradient / ((1 + step / 20) * (gradient @ gradient) / count + 1e-300) ** 0.5
+        )
         shares = _filled(logs, caps, spare)
         mean = mean + (shares - mean) * 6 / (step + 6)
     return lower + mean / prices

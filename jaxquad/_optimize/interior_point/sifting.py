@@ -9,8 +9,8 @@ import numpy as np
 from jaxquad._core.arrays import namespace
 from jaxquad._core.types import Count, Flag, Point, Rows, Scalar
 from jaxquad._numerics.linalg import while_loop
-from jaxquad._optimize.certificate import Bound, lower_bound
-from jaxquad._optimize.interior_point import mehrotra, screening
+from jaxquad._optimize.bound import Bound, lower_bound
+from jaxquad._optimize.interior_point import phases, screening
 from jaxquad._optimize.interior_point.mehrotra import Outcome
 from jaxquad._optimize.program import Program
 from jaxquad._optimize.settings import settings
@@ -38,7 +38,7 @@ def grown(
     max_steps: Count,
     is_near: bool = False,
 ) -> Outcome:
-    """Do as `mehrotra.solve`, in NumPy. Nothing is held unless `start` is near the answer."""
+    """Do as `phases.solve`, in NumPy. Nothing is held unless `start` is near the answer."""
     is_free = np.array(program.is_used)
     for block, _ in program.curves:
         is_free[block.rows] = True
@@ -53,7 +53,7 @@ def grown(
     for number in range(_MOST_ROUNDS):
         slack = _NEAR if chosen.duals.any() else 1.0
         part = chosen.restricted(program), chosen.free(start)
-        found = mehrotra.solve(*part, allowed, max_steps - steps, slack)
+        found = phases.solve(*part, allowed, max_steps - steps, slack)
         steps += found.steps
         found = found._replace(
             iterate=chosen.extended(program, found.iterate), steps=steps
@@ -176,7 +176,7 @@ def banded(program: Program, start: Point, max_steps: Count) -> Outcome:
         steps = (max_steps - before.steps) * ~is_done
         allowed = xp.where(is_sample, 0.1 / count, 0).astype(up.dtype)
         slack = xp.where(is_sample, 1, _NEAR).astype(up.dtype)
-        found = mehrotra.solve(part, before.iterate.z, allowed, steps, slack)
+        found = phases.solve(part, before.iterate.z, allowed, steps, slack)
         iterate = chosen.extended(program, found.iterate)
 
         crossed = crossings(program.residual(iterate.z)[first.rows], duals, up, down)

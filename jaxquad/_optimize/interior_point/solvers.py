@@ -6,8 +6,9 @@ import numpy as np
 
 from jaxquad._core.arrays import namespace
 from jaxquad._core.types import Count, Point, Scalar
-from jaxquad._optimize.interior_point import mehrotra, screening, sifting
-from jaxquad._optimize.interior_point.mehrotra import Outcome
+from jaxquad._optimize.interior_point import phases, screening, sifting
+from jaxquad._optimize.interior_point.mehrotra import MOST_STEPS, Outcome
+from jaxquad._optimize.interior_point.start import first_unknowns
 from jaxquad._optimize.problem import Problem
 from jaxquad._optimize.program import Program, program_of
 from jaxquad._optimize.projection import projected, unknowns_to_point
@@ -24,9 +25,9 @@ def solve_program(
     is_near: bool = False,
 ) -> Outcome:
     """Start from x. If that is near the answer, NumPy uses a working set on a large program."""
-    z = mehrotra.first_unknowns(program, x)
+    z = first_unknowns(program, x)
     if namespace(x) is not np:
-        return mehrotra.solve(program, z, allowed, max_steps)
+        return phases.solve(program, z, allowed, max_steps)
     is_near = is_near and sifting.is_worthwhile(program)
     return sifting.grown(program, z, allowed, max_steps, is_near)
 
@@ -45,7 +46,7 @@ def candidate_of(problem: Problem, found: Outcome, x: Point, tol: Scalar) -> Can
 
 class InteriorPoint(Solver):
     method: ClassVar[Method] = Method.INTERIOR_POINT
-    step_limit: ClassVar[tuple[int, int]] = 20 * mehrotra.MOST_STEPS, 0
+    step_limit: ClassVar[tuple[int, int]] = 20 * MOST_STEPS, 0
     weight: ClassVar[int] = 8
     is_general: ClassVar[bool] = True
 
@@ -82,5 +83,5 @@ class Band(InteriorPoint):
         return is_long and has_no_simplex and outline.family.pinball is not None
 
     def _outcome(self, problem: Problem, program: Program, request: Request) -> Outcome:
-        z = mehrotra.first_unknowns(program, request.point)
+        z = first_unknowns(program, request.point)
         return sifting.banded(program, z, request.max_steps)
