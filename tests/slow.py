@@ -59,6 +59,7 @@ USUAL_CASES = {
     },
     "test_hard_cases": {
         "test_uneven_weights_in_float32": ("Quantile", "Median"),
+        "test_weights_that_span_dozens_of_orders": ("EVaR",),
         "test_a_slice_of_the_campaign": ("Quantile",),
         "test_a_traced_fit_in_float32_crosses_over_from_the_interior_point": (),
     },

@@ -10,6 +10,8 @@ from jaxquad._core import arrays
 from jaxquad._core.labels import listing, require_unique
 from jaxquad._core.types import Labels, Numbers, Points, SameKind, Samples, Talls
 
+# A number for all the variables alike, or one for each, in order or by label.
+ByLabel: TypeAlias = "Numbers | Mapping[Any, float]"
 # One side of the bounds: a number, an array, or labelled. None stands for no limit.
 Side: TypeAlias = "Numbers | Mapping[Any, float | None] | None"
 Bounds: TypeAlias = "tuple[Side, Side] | Sequence[Side] | None"
@@ -32,9 +34,9 @@ class Linear(eqx.Module):
         [-0.5  1.5]
     """
 
-    coefficients: SameKind
-    lower: SameKind = None
-    upper: SameKind = None
+    coefficients: ByLabel
+    lower: Side = None
+    upper: Side = None
     name: str | None = eqx.field(static=True, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -116,7 +118,7 @@ def numbers(value: object, name: str) -> SameKind:
 
 
 def box(
-    bounds: SameKind, variables: Variables, default_lower: float = -np.inf
+    bounds: Bounds, variables: Variables, default_lower: float = -np.inf
 ) -> tuple[Points, Points]:
     """The lower and upper bounds. A label that is left out keeps its default."""
     bounds = (None, None) if bounds is None else bounds
@@ -155,7 +157,8 @@ class LinearRows(NamedTuple):
 
 
 def linear_rows(linear: Linear, variables: Variables, name: str) -> LinearRows:
-    given, own = linear.coefficients, f"the constraint {name!r}"
+    given: SameKind = linear.coefficients
+    own = f"the constraint {name!r}"
     matrix, rows = variables.matched(given, own, 0), None
     if matrix.ndim == 2:
         labels = given.index if arrays.is_labelled(given) else None

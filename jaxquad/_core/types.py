@@ -18,18 +18,18 @@ if TYPE_CHECKING:
 else:
     Either = Array | np.ndarray
 
-# In one problem.
-Scalar: TypeAlias = Float[Either, ""]
-Flag: TypeAlias = Bool[Either, ""]
-Count: TypeAlias = Int[Either, ""]
-Rows: TypeAlias = Float[Either, " rows"]
-Indices: TypeAlias = Int[Either, " chosen"]
-RowMask: TypeAlias = Bool[Either, " rows"]
-Point: TypeAlias = Float[Either, " columns"]
-ColumnMask: TypeAlias = Bool[Either, " columns"]
-Square: TypeAlias = Float[Either, "columns columns"]
-Tall: TypeAlias = Float[Either, "rows columns"]
-TermRows: TypeAlias = Float[Either, "terms rows"]
+# In one problem. NumPy's arrays may stand in for JAX's, whose interface they share.
+Scalar: TypeAlias = Float[Array, ""]
+Flag: TypeAlias = Bool[Array, ""]
+Count: TypeAlias = Int[Array, ""]
+Rows: TypeAlias = Float[Array, " rows"]
+Indices: TypeAlias = Int[Array, " chosen"]
+RowMask: TypeAlias = Bool[Array, " rows"]
+Point: TypeAlias = Float[Array, " columns"]
+ColumnMask: TypeAlias = Bool[Array, " columns"]
+Square: TypeAlias = Float[Array, "columns columns"]
+Tall: TypeAlias = Float[Array, "rows columns"]
+TermRows: TypeAlias = Float[Array, "terms rows"]
 
 # In a batch of problems.
 Scalars: TypeAlias = Float[Either, "*fits"]

@@ -28,7 +28,7 @@ def solver(matrix: Square) -> Callable[[Point], Point]:
 
 def _solve_in_numpy(matrix: Square, side: Point) -> Point:
     try:
-        return np.linalg.solve(matrix, side)
+        return namespace(matrix).linalg.solve(matrix, side)
     except np.linalg.LinAlgError:
         return np.nan * side
 

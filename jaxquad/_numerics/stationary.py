@@ -19,6 +19,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxquad._core.arrays import frozen
 from jaxquad._core.types import Count, Flag, Point, Scalar, Square, Tall
@@ -129,7 +130,7 @@ def _solve(hessian: Square, jacobian: Tall, side: Saddle) -> Saddle:
     return lax.while_loop(goes_on, refine, first)[1]
 
 
-def _is_significant(change: Array, value: Array, eps: Scalar) -> Flag:
+def _is_significant(change: Array, value: Array, eps: ArrayLike) -> Flag:
     return jnp.sum(change**2) > eps * jnp.sum(value**2)
 
 

@@ -70,7 +70,7 @@ class Reduced(NamedTuple):
     active: ActiveSet
     planes: dict[int, NearPlanes]
     is_ratio: bool
-    places: Indices = None  # They include the held rows.
+    places: Indices  # The rows that are constraints, the held ones among them.
 
 
 def with_temperatures_settled(program: Program, z: Point) -> Program:

@@ -41,10 +41,8 @@ class Effort(NamedTuple):
         """Fill in the user's defaults. A loose tolerance suits float32."""
         tol = (1e-4 if is_loose else 1e-8) if tol is None else tol
         steps = UNLIMITED if max_steps is None else max_steps
-        return cls(
-            scalar(tol, "tol"),
-            steps if is_traced(steps) else np.int32(min(int(steps), 2**30)),
-        )
+        limit: Counts = steps if is_traced(steps) else np.int32(min(int(steps), 2**30))
+        return cls(scalar(tol, "tol"), limit)
 
 
 class Turn(NamedTuple):
@@ -209,7 +207,7 @@ def solve(problem: Problem, effort: Effort, start: Point | None = None) -> Solut
         families=tuple(loss.family for loss in problem.losses.values()),
         rows=0,
         columns=len(like),
-        count=1,
+        problems=1,
         is_regression=False,
     )
     is_limited = xp is np and bool(effort.max_steps >= 0)

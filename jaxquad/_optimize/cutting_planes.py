@@ -254,9 +254,10 @@ def _placed(
 
 def _cuts_through(planes: dict[int, Planes], new: dict[int, Planes]) -> Flag:
     """Return whether a new evaluation and an earlier one contradict convexity."""
-    found = np.False_
+    xp = namespace(*jax.tree.leaves(new))
+    found = xp.zeros((), bool)
     for number, (x, intercept, gradient) in new.items():
-        xp, (points, intercepts, gradients) = namespace(x), planes[number]
+        (points, intercepts, gradients) = planes[number]
         values = intercepts + (gradients * points).sum(axis=1)
         value = intercept + (gradient * x).sum()
         over_new = intercepts + dot(gradients, x) - value

@@ -12,6 +12,7 @@ from typing import NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxquad._core.arrays import frozen
@@ -164,7 +165,7 @@ def optimum(problem: Problem, solution: Solution, corrects: bool) -> Solution:
         at = with_bounds_duals(frozen(program), at)
         program = program.with_bounds_as_rows()
     active, at = active_set(frozen(program), at, {i: a.rows for i, a in near.items()})
-    data = Reduced(program, active, near, is_ratio)
+    data = Reduced(program, active, near, is_ratio, places=jnp.zeros(0, np.int32))
     if corrects and not planes and has_hinges:
         is_rough = solution.method == Method.INTERIOR_POINT
         is_rough &= jnp.isfinite(solution.gap)

@@ -19,7 +19,7 @@ from jaxquad._optimize.region import Limit, Region
 from jaxquad._optimize.scaling import power_of_two
 from jaxquad._optimize.status import Infeasible, Status
 
-_EFFORT = cascade.Effort(tol=np.float64(1e-8), max_steps=np.int32(cascade.UNLIMITED))
+_EFFORT = cascade.Effort.of(tol=None, max_steps=None, is_loose=False)
 # A constraint is in conflict if it has this share of the largest weight in the proof.
 _LEAST_WEIGHT = 1e-5
 _MOST_TRIED = 6

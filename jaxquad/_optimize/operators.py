@@ -107,7 +107,7 @@ class Diagonal(NamedTuple):
         return namespace(weights).diag(self.diagonal**2 * weights)
 
     def rows(self, numbers: Indices, columns: Selection = None) -> Tall:
-        places = _selected(np.arange(len(self.diagonal)), columns)
+        places = _selected(namespace(numbers).arange(len(self.diagonal)), columns)
         return (numbers[:, None] == places[None]) * self.diagonal[places][None]
 
 
@@ -172,8 +172,9 @@ class Stacked(NamedTuple):
         return sum(parts[1:], parts[0])
 
     def rows(self, numbers: Indices, columns: Selection = None) -> Tall:
-        xp, start, found = namespace(numbers), 0, 0
+        xp, start = namespace(numbers), 0
         width = self.width if columns is None else int(columns.sum())
+        found = xp.zeros((len(numbers), width), np.float32)
         for block in self.blocks:
             if length := block.shape[0]:
                 own = widened(

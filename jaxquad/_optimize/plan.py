@@ -76,7 +76,7 @@ def plan_for(
 
     least = _COMPILED_FROM if has_structure else _PLANES_COMPILED_FROM
     is_free = outline.is_regression and not outline.is_constrained
-    is_compiled = is_free or (outline.is_regression and outline.count >= least)
+    is_compiled = is_free or (outline.is_regression and outline.problems >= least)
     home = Backend.COMPILED if is_compiled else Backend.HOST
     is_long = outline.rows >= (_LONG if is_compiled else _LONG_IN_NUMPY)
     has_band = may_gamble and is_long and Band._applies(outline)
@@ -103,7 +103,11 @@ def _fast_paths(outline: Outline, may_gamble: bool) -> list[type[Solver]]:
     if Dinkelbach._applies(outline):
         return [Dinkelbach, Minimax, Newton]
     kinds: list[type[Solver]] = [Simplex, Newton, Minimax]
-    if may_gamble and outline.rows >= _LONG and outline.rows * outline.count > _LARGE:
+    if (
+        may_gamble
+        and outline.rows >= _LONG
+        and outline.rows * outline.problems > _LARGE
+    ):
         kinds += [SeveralKnots, PinnedKnot]
     return [kind for kind in kinds if kind._applies(outline)]
 

@@ -34,7 +34,7 @@ class Function(NamedTuple):
     @classmethod
     def of(cls, linear: Point, *parts: Loss | Distance) -> "Function":
         """Make one without a constant."""
-        return cls(linear, np.zeros((), linear.dtype), parts)
+        return cls(linear, namespace(linear).zeros((), linear.dtype), parts)
 
     def value(self, x: Point, parts: list[Scalar]) -> Scalar:
         return sum(parts, (self.linear * x).sum() + self.constant)

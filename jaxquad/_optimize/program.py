@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxquad._core.arrays import namespace
-from jaxquad._core.types import ColumnMask, Point, RowMask, Rows, Scalar, Tall
+from jaxquad._core.types import ColumnMask, Point, Points, RowMask, Rows, Scalar, Tall
 from jaxquad._numerics.linalg import dot, total
 from jaxquad._optimize.curves import Curve
 from jaxquad._optimize.losses import Distance, Loss
@@ -221,7 +221,7 @@ def intercept_is_knot(problem: Problem, planes: dict[int, Planes] | None) -> boo
 
 def _bounds(problem: Problem, planes: dict[int, Planes]) -> tuple[Point, Point]:
     like, constraints = problem.objective.linear, problem.constraints
-    endless = np.full(len(like), np.inf, like.dtype)
+    endless: Points = np.full(len(like), np.inf, like.dtype)
     lower, upper = (-endless, endless) if constraints is None else constraints[:2]
     if problem.has_intercept and not intercept_is_knot(problem, planes):
         # A deviation ignores the intercept, so it is held at zero.

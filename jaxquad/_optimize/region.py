@@ -105,6 +105,6 @@ def _without_implied(constraints: Constraints) -> Constraints:
     return constraints._replace(
         equalities=LinearLimits(matrix[:same] * stays[:, None], ends[:same] * stays),
         inequalities=LinearLimits(
-            matrix[same:], np.where(is_implied, np.inf, ends)[same:]
+            matrix[same:], namespace(ends).where(is_implied, np.inf, ends)[same:]
         ),
     )

@@ -21,7 +21,7 @@ class Outline(NamedTuple):
     families: tuple[Family, ...]  # Those of the losses.
     rows: int
     columns: int
-    count: int  # type: ignore[assignment]
+    problems: int
     is_regression: bool
     has_lasso: bool = False
     has_ridge: bool = False
@@ -83,7 +83,7 @@ class Candidate(NamedTuple):
     ) -> "Candidate":
         """For a problem without constraints. A smooth loss may leave its duals as None,
         and the certificate then takes its slopes at z."""
-        iterate = Iterate(z, duals, jnp.ones(1, z.dtype))
+        iterate = Iterate(z, duals, jnp.ones(1, z.dtype))  # type: ignore[arg-type]
         return cls(z[:columns], iterate, steps, is_unique=is_unique)
 
 

@@ -30,9 +30,9 @@ def nearest(distances: Rows, count: int, roughly: Flag | bool = False) -> Indice
     The rough search is quicker on a batch. It may fail on ties, and may end with a few
     places that lie past the last row.
     """
-    if namespace(distances) is np:
+    if (xp := namespace(distances)) is np:
         last = min(count, len(distances) - 1)
-        return np.argpartition(distances, last)[:count]
+        return xp.argpartition(distances, last)[:count]
     distances = distances.astype(np.float32)
     if roughly is False or count > min(_MOST_FOUND_ROUGHLY, len(distances) // 2):
         return least(distances, count)
@@ -67,7 +67,7 @@ class WorkingSet(NamedTuple):
         Rows  # Those of the other rows, for a multiplier of 1. The set's own are zero.
     )
     # Only NumPy holds columns. These are their values, with NaN for those of the set.
-    columns: np.ndarray | None = None
+    columns: Point | None = None
 
     def places(self, program: Program) -> Indices:
         """Return the numbers of the set's rows in the whole program."""
@@ -110,7 +110,7 @@ class WorkingSet(NamedTuple):
         )
         if self.columns is None or np.isnan(self.columns).all():
             return part
-        if (z := np.nan_to_num(self.columns)).any():
+        if (z := xp.nan_to_num(self.columns)).any():
             part = part._replace(target=program.residual(z)[places])
         return _on_columns(part, np.isnan(self.columns), z)
 
@@ -121,7 +121,7 @@ class WorkingSet(NamedTuple):
         """Turn an iterate of the restricted program into one of the whole."""
         z, duals = part.z, self.duals * program.by_row(part.multipliers)
         if self.columns is not None:
-            z = replaced(self.columns, np.isnan(self.columns), z)
+            z = replaced(self.columns, namespace(z).isnan(self.columns), z)
         return Iterate(
             z, replaced(duals, self.places(program), part.duals), part.multipliers
         )

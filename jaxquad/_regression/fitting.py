@@ -131,7 +131,8 @@ def _fit_eagerly(
     def stacked(*parts: np.ndarray) -> np.ndarray:
         return np.stack(parts, dtype=dtype if parts[0].dtype.kind == "f" else None)
 
-    return jax.tree.map(stacked, *results)
+    with np.errstate(over="ignore"):  # A gap beyond float32's range is infinite.
+        return jax.tree.map(stacked, *results)
 
 
 def _hidden(data: Data, has_intercept: bool, lost: np.ndarray) -> np.ndarray:

@@ -69,7 +69,7 @@ class Regression(NamedTuple):
             families=(task.family,),
             rows=rows if size.is_small else size.rows,
             columns=columns,
-            count=size.samples,
+            problems=size.samples,
             is_regression=True,
             has_lasso=task.l1 is not None,
             has_ridge=task.l2 is not None,

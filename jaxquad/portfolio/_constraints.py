@@ -1,10 +1,13 @@
 """The constraints that only portfolios have."""
 
 import functools
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import equinox as eqx
 
-from jaxquad._core.types import SameKind
+from jaxquad._core.constraints import ByLabel, Linear
+from jaxquad._core.types import Numbers
 from jaxquad._quadrangles.base import Quadrangle, require_quadrangle
 from jaxquad._quadrangles.parameters import Parameter, scalar
 
@@ -72,9 +75,9 @@ class RiskLimit(eqx.Module):
     q: Quadrangle = eqx.field(converter=require_quadrangle)
     limit: Parameter = eqx.field(converter=_number)
     of: str = eqx.field(static=True, default="risk", kw_only=True)
-    returns: SameKind = eqx.field(default=None, kw_only=True)
-    benchmark: SameKind = eqx.field(default=None, kw_only=True)
-    weights: SameKind = eqx.field(default=None, kw_only=True)
+    returns: "Numbers | None" = eqx.field(default=None, kw_only=True)
+    benchmark: "ByLabel | None" = eqx.field(default=None, kw_only=True)
+    weights: "Numbers | None" = eqx.field(default=None, kw_only=True)
     name: str | None = eqx.field(static=True, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -82,3 +85,7 @@ class RiskLimit(eqx.Module):
             raise ValueError(
                 "a RiskLimit's weights are those of its own returns; give it returns too"
             )
+
+
+Constraint: TypeAlias = Linear | MinReturn | Turnover | Leverage | RiskLimit
+PortfolioConstraints: TypeAlias = Sequence[Constraint] | Constraint | None

@@ -1,16 +1,20 @@
 """The goals: each states its objective, and what to report of the solution."""
 
+from __future__ import annotations
+
 import numpy as np
 from jax.typing import DTypeLike
 
 from jaxquad._core import arrays
-from jaxquad._core.types import Numbers, SameKind
+from jaxquad._core.constraints import Bounds, ByLabel
+from jaxquad._core.types import Numbers
 from jaxquad._quadrangles.base import Quadrangle, require_quadrangle
 from jaxquad._quadrangles.parameters import Interval, Parameter, scalar
 from jaxquad.portfolio import _problems
+from jaxquad.portfolio._constraints import PortfolioConstraints
 from jaxquad.portfolio._result import Portfolio
 from jaxquad.portfolio._scenarios import Sample
-from jaxquad.portfolio._setting import Mandate, Solving, setting_of
+from jaxquad.portfolio._setting import Mandate, Positions, Solving, setting_of
 from jaxquad.portfolio._solving import delivered, quiet
 
 
@@ -21,19 +25,19 @@ def min_risk(
     *,
     of: str = "risk",
     reward: Parameter = 0,
-    benchmark: SameKind = None,
+    benchmark: ByLabel | None = None,
     l2: Parameter = 0,
-    bounds: SameKind = (0, None),
+    bounds: Bounds = (0, None),
     budget: Parameter | None = 1,
-    constraints: SameKind = (),
-    expected_returns: SameKind = None,
-    current: SameKind = None,
-    costs: SameKind = 0,
-    weights: "Numbers | None" = None,
+    constraints: PortfolioConstraints = (),
+    expected_returns: ByLabel | None = None,
+    current: Positions | None = None,
+    costs: ByLabel = 0,
+    weights: Numbers | None = None,
     half_life: Parameter | None = None,
     tol: float | None = None,
     max_steps: int | None = None,
-    warm_start: SameKind = None,
+    warm_start: Positions | None = None,
     dtype: DTypeLike | None = None,
 ) -> Portfolio:
     """The least risk of the loss, less `reward` times the expected return, plus costs.
@@ -87,17 +91,17 @@ def max_return(
     returns: Numbers,
     *,
     l2: Parameter = 0,
-    bounds: SameKind = (0, None),
+    bounds: Bounds = (0, None),
     budget: Parameter | None = 1,
-    constraints: SameKind = (),
-    expected_returns: SameKind = None,
-    current: SameKind = None,
-    costs: SameKind = 0,
-    weights: "Numbers | None" = None,
+    constraints: PortfolioConstraints = (),
+    expected_returns: ByLabel | None = None,
+    current: Positions | None = None,
+    costs: ByLabel = 0,
+    weights: Numbers | None = None,
     half_life: Parameter | None = None,
     tol: float | None = None,
     max_steps: int | None = None,
-    warm_start: SameKind = None,
+    warm_start: Positions | None = None,
     dtype: DTypeLike | None = None,
 ) -> Portfolio:
     """The greatest expected return, less costs and `l2 |positions|^2 / 2`.
@@ -121,18 +125,18 @@ def max_ratio(
     returns: Numbers,
     *,
     of: str = "risk",
-    benchmark: SameKind = None,
-    bounds: SameKind = (0, None),
+    benchmark: ByLabel | None = None,
+    bounds: Bounds = (0, None),
     budget: Parameter | None = 1,
-    constraints: SameKind = (),
-    expected_returns: SameKind = None,
-    current: SameKind = None,
-    costs: SameKind = 0,
-    weights: "Numbers | None" = None,
+    constraints: PortfolioConstraints = (),
+    expected_returns: ByLabel | None = None,
+    current: Positions | None = None,
+    costs: ByLabel = 0,
+    weights: Numbers | None = None,
     half_life: Parameter | None = None,
     tol: float | None = None,
     max_steps: int | None = None,
-    warm_start: SameKind = None,
+    warm_start: Positions | None = None,
     dtype: DTypeLike | None = None,
 ) -> Portfolio:
     """The greatest expected return, less costs, for each unit of risk or deviation.
@@ -160,15 +164,15 @@ def risk_parity(
     q: Quadrangle,
     returns: Numbers,
     *,
-    budgets: SameKind = None,
+    budgets: ByLabel | None = None,
     of: str = "risk",
     budget: Parameter = 1,
-    expected_returns: SameKind = None,
-    weights: "Numbers | None" = None,
+    expected_returns: ByLabel | None = None,
+    weights: Numbers | None = None,
     half_life: Parameter | None = None,
     tol: float | None = None,
     max_steps: int | None = None,
-    warm_start: SameKind = None,
+    warm_start: Positions | None = None,
     dtype: DTypeLike | None = None,
 ) -> Portfolio:
     """The long positions whose contributions are in proportion to `budgets`.
@@ -212,19 +216,19 @@ def frontier(
     *,
     points: int = 20,
     of: str = "risk",
-    benchmark: SameKind = None,
+    benchmark: ByLabel | None = None,
     l2: Parameter = 0,
-    bounds: SameKind = (0, None),
+    bounds: Bounds = (0, None),
     budget: Parameter | None = 1,
-    constraints: SameKind = (),
-    expected_returns: SameKind = None,
-    current: SameKind = None,
-    costs: SameKind = 0,
-    weights: "Numbers | None" = None,
+    constraints: PortfolioConstraints = (),
+    expected_returns: ByLabel | None = None,
+    current: Positions | None = None,
+    costs: ByLabel = 0,
+    weights: Numbers | None = None,
     half_life: Parameter | None = None,
     tol: float | None = None,
     max_steps: int | None = None,
-    warm_start: SameKind = None,
+    warm_start: Positions | None = None,
     dtype: DTypeLike | None = None,
 ) -> Portfolio:
     """`min_risk` at evenly spaced expected returns, from the least risk's to the greatest.

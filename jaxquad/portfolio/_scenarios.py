@@ -32,8 +32,8 @@ class Scenarios(NamedTuple):
         if of not in ("risk", "deviation"):
             raise ValueError(f"of must be 'risk' or 'deviation', not {of!r}")
         loss = Loss.of(require_quadrangle(q), self.returns, self.benchmark, self.p)
-        mean = -self.means, (self.p * self.benchmark).sum()
-        return Function(*(part * (of == "risk") for part in mean), (loss,))  # type: ignore[call-arg]
+        mean = Function(-self.means, (self.p * self.benchmark).sum(), (loss,))
+        return mean if of == "risk" else Function.of(0 * self.means, loss)
 
 
 class Sample(NamedTuple):

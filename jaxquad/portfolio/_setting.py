@@ -1,13 +1,23 @@
 """What the goals share, checked and turned into arrays: scenarios, constraints and costs."""
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 from jax.typing import DTypeLike
 
 from jaxquad._core import arrays
-from jaxquad._core.constraints import Linear, Variables, box, linear_rows, with_names
+from jaxquad._core.constraints import (
+    Bounds,
+    ByLabel,
+    Linear,
+    Variables,
+    box,
+    linear_rows,
+    with_names,
+)
 from jaxquad._core.types import Counts, Flags, Points, SameKind, Scalars
 from jaxquad._core.warnings import DataWarning, warn
 from jaxquad._optimize import infeasibility
@@ -16,9 +26,17 @@ from jaxquad._optimize.losses import Distance
 from jaxquad._optimize.problem import Function
 from jaxquad._optimize.region import Limit, Region
 from jaxquad._quadrangles.parameters import Interval, Parameter, scalar
-from jaxquad.portfolio._constraints import Leverage, MinReturn, RiskLimit, Turnover
+from jaxquad.portfolio._constraints import (
+    Leverage,
+    MinReturn,
+    PortfolioConstraints,
+    RiskLimit,
+    Turnover,
+)
 from jaxquad.portfolio._result import Portfolio
 from jaxquad.portfolio._scenarios import Sample, Scenarios
+
+Positions: TypeAlias = "ByLabel | Portfolio"
 
 # A budget of this size or more is taken to be in money.
 _MONEY = 1000
@@ -32,18 +50,18 @@ _NAMES = {
 
 
 class Mandate(NamedTuple):
-    bounds: SameKind
+    bounds: Bounds
     budget: Parameter | None
-    constraints: SameKind
-    expected_returns: SameKind
-    current: SameKind
-    costs: SameKind
+    constraints: PortfolioConstraints
+    expected_returns: ByLabel | None
+    current: Positions | None
+    costs: ByLabel
 
 
 class Solving(NamedTuple):
     tol: Parameter | None
     max_steps: Counts | None
-    warm_start: SameKind
+    warm_start: Positions | None
     dtype: DTypeLike | None
 
 
@@ -113,7 +131,8 @@ def setting_of(
     named = with_names(mandate.constraints, _NAMES, taken=("budget", "bounds"))
     if budget is not None:
         named = {"budget": Linear(1, budget, budget)} | named
-    linear, limits, ones = [], [], np.ones(assets.count)
+    linear, limits = [], []
+    ones: Points = np.ones(assets.count)
     for name, each in named.items():
         each = Linear(expected, each.value) if isinstance(each, MinReturn) else each
         if isinstance(each, Linear):
@@ -160,7 +179,7 @@ def _check_empty(
         warn(f"returns has nothing for {assets.named(is_lost)}: held at 0", DataWarning)
 
 
-def _expected(given: SameKind, assets: Variables, is_needed: Flags) -> Points:
+def _expected(given: ByLabel, assets: Variables, is_needed: Flags) -> Points:
     values = assets.matched(given, "expected_returns", np.nan)
     if values.shape == (assets.count,):
         values = arrays.namespace(values, is_needed).where(is_needed, values, 0)
@@ -181,7 +200,7 @@ def _needed(current: Points | None, by: str) -> Points:
 
 
 def _costs(
-    given: SameKind, current: Points | None, assets: Variables
+    given: ByLabel, current: Points | None, assets: Variables
 ) -> tuple[Distance, ...]:
     costs = assets.finite(given, "costs", 0)
     if not arrays.is_traced(costs):

@@ -65,7 +65,7 @@ class Optimum(NamedTuple):
 
 def problem_of(setting: Setting, objective: Function, **more: SameKind) -> Problem:
     """A benchmark or the current positions tell how large the positions may need to be."""
-    unit = np.float64(0)
+    unit: Scalars = np.float64(0)
     for part in objective.parts:
         if isinstance(part, Loss):
             size = part.mean(abs(part.target)) / part.sizes.sum()

@@ -250,3 +250,13 @@ def test_a_unit_only_scales_a_portfolio(what, goal, family):
     for size in multipliers(rng):
         unit = tuple(rng.permutation([size, 1, 1, 1])) if what == "assets" else size
         choices[rng.integers(len(choices))]._replace(**{what: unit}).assert_same()
+
+
+@pytest.mark.parametrize("limit", [0.15, 1, 10])
+def test_a_smooth_limit_that_is_idle_but_near_costs_few_steps(limit):
+    returns, q = jq.load_example()[0].iloc[-120:, :12], jq.Quantile(0.95)
+    free = portfolio.min_risk(q, returns)
+    idle = portfolio.RiskLimit(jq.Mean(), limit)
+    limited = portfolio.min_risk(q, returns, constraints=[idle])
+    assert limited.converged and limited.steps <= 4 * free.steps
+    assert limited.objective == pytest.approx(free.objective, rel=1e-8)

@@ -69,6 +69,27 @@ def test_a_slice_of_the_campaign(family):
             assert not campaign.check(batch, sample=1, timed=False).failures(), batch
 
 
+@pytest.mark.parametrize(
+    "batch",
+    [
+        batches.Batch("EVaR", "float64", (250, 3), False, "zeros+half_life", 864355),
+        batches.Batch("Burg", "float32", (600, 5), False, "half_life", 612295),
+        batches.Batch("Burg", "float64", (600, 5), False, "zeros+half_life", 339030),
+        batches.Batch("Mean", "float64", (250, 3), False, "zeros+half_life", 489258),
+    ],
+    ids=lambda batch: f"{batch.family}-{batch.precision}",
+)
+def test_weights_that_span_dozens_of_orders(batch):
+    assert not campaign.check(batch, timed=False).failures()
+
+
+def test_an_outlier_of_minute_probability_costs_a_divergence_no_digits():
+    # While no density is zero, this risk is the mean plus sqrt(beta) standard deviations.
+    x, weights = np.array([-1, 1, 1e9]), np.array([0.5, 0.5, 1e-18])
+    expected = 1e-9 + 0.1 * np.sqrt(2 - 1e-18)
+    assert jq.ChiSquare(0.01).risk(x, weights) == pytest.approx(expected, rel=1e-11)
+
+
 def test_a_traced_fit_in_float32_crosses_over_from_the_interior_point():
     batch = batches.Batch("Quantile", "float32", (600, 5), True, "lognormal", 966781)
     assert not campaign.check(batch, sample=1, timed=False).failures()

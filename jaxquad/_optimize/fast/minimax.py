@@ -41,7 +41,11 @@ class Minimax(Simplex):
         upright = problem.loss._replace(target=form.sign * problem.loss.target)
         # No whole row fits into a tail this thin.
         tail = jnp.min(jnp.where(p > 0, p, 1)) / 2
-        request = request._replace(point=form.sign * request.point)
+        # The simplex method cannot resolve a tail below rounding, and would only cycle.
+        request = request._replace(
+            point=form.sign * request.point,
+            max_steps=request.max_steps * (tail > settings(p).eps),
+        )
         line = quantile_line(upright, tail, request)
 
         residual = jnp.where(p > 0, upright.residual(line.point), -jnp.inf)

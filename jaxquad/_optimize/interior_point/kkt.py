@@ -222,7 +222,8 @@ class Conditions:
         compliance that is due to a curve, and its dual per unit of multiplier there."""
         program, xp = self.program, self.xp
         matrix: Operator = program.matrix
-        linear, centre = program.linear, 0.0
+        centre: Rows | float = 0.0
+        linear = program.linear
         curvature = 0.0 if self.row_elasticity is None else self.row_elasticity
         for (block, curve), own in zip(
             program.curves, residuals.conjugates, strict=True

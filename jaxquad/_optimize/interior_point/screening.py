@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxquad._optimize.operators import Dense, Operator
+from jaxquad._core.types import Point
+from jaxquad._optimize.operators import Dense, Operator, RankOne
 from jaxquad._optimize.program import Block, Program
 
 _STEPS = 36
@@ -71,7 +72,7 @@ class _Hinges(NamedTuple):
         )
 
 
-def guess(program: Program, count: int) -> np.ndarray | None:
+def guess(program: Program, count: int) -> Point | None:
     """Return the first `count` unknowns, or None if they have no budget to share."""
     lower, upper = program.lower[:count], program.upper[:count]
     rows, first = program.linear[:, :count], 1 + program.limits
@@ -131,7 +132,8 @@ def _hinges(program: Program) -> list[_Hinges]:
         )
         above = round(len(up) * down.sum() / max((up + down).sum(), 1e-300))
         if block.knot is not None:
-            matrix = matrix.base  # type: ignore[attr-defined]
+            assert isinstance(matrix, RankOne)
+            matrix = matrix.base
         target = program.target[block.rows]
         terms.append(_Hinges(block, matrix, target, down, up + down, max(above, 1)))
     return terms

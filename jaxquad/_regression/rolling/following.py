@@ -16,6 +16,7 @@ from jaxquad._numerics.linalg import dot, times, whitener
 from jaxquad._numerics.tall import Columns
 from jaxquad._optimize.certificate import Solution, certify
 from jaxquad._optimize.losses import Loss
+from jaxquad._optimize.operators import Dense
 from jaxquad._optimize.problem import Problem, each
 from jaxquad._optimize.solver import Candidate, Solver, Stretch, most_steps
 from jaxquad._quadrangles.base import normalised
@@ -100,7 +101,8 @@ def _standard_form_suits(loss: Loss, p: Samples) -> Flags:
     y = jnp.where(core > 0, loss.target, 0)
     explained = times(transform.T, loss.matrix.transpose(core * y))
     unexplained = dot(y * y, core) - jnp.sum(explained**2)
-    columns = loss.matrix.rows(slice(None))
+    assert isinstance(loss.matrix, Dense)
+    columns = loss.matrix.transformed(loss.matrix.columns.matrix)
     # They are capped, so that a weight of zero silences any row.
     squares = jnp.minimum(jnp.mean(columns**2, axis=1) + loss.target**2, 1e30)
     return (
