@@ -1,4 +1,4 @@
-"""How often 95% intervals hold the true coefficients or warn, by seeded simulation.
+"""How often 95% intervals hold the true coefficients, by seeded simulation.
 
 A case fits many simulated responses to one draw of two factors, and pools the
 intercept and both slopes. Run it with `python -m benchmarks.coverage`.
@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import signal, stats
 
 import jaxquad as jq
@@ -27,12 +28,24 @@ def fanning(alpha: float, count: int) -> Sample:
     return x, y, TRUTH + spread * stats.t.ppf(alpha, 5)
 
 
-def normal(count: int, persistence: float = 0.0) -> Sample:
-    """Factors and noise that are normal, and autoregressive with this coefficient."""
+def normal(count: int, persistence: float = 0.0, overlap: int = 1) -> Sample:
+    """Normal factors and noise: autoregressive, or sums over overlapping periods."""
     shocks = np.random.default_rng(1).standard_normal((ROWS + 100, count + 2))
-    series = signal.lfilter([1], [1, -persistence], shocks, axis=0)[100:]
+    series = signal.lfilter(np.ones(overlap), [1, -persistence], shocks, axis=0)[100:]
     x, noise = series[:, :2], series[:, 2:]
     return x, (TRUTH[0] + x @ TRUTH[1:])[:, None] + noise, TRUTH
+
+
+def dated(sample: Sample) -> Sample:
+    months = pd.period_range("1980-01", periods=ROWS, freq="M")
+    return pd.DataFrame(sample[0], months), pd.DataFrame(sample[1], months), sample[2]
+
+
+def rare(count: int, rows: int) -> Sample:
+    """The second factor is a dummy of so many rows."""
+    x, y, _ = normal(count)
+    dummy = np.arange(ROWS) < rows
+    return np.c_[x[:, 0], dummy], y + TRUTH[2] * (dummy - x[:, 1])[:, None], TRUTH
 
 
 def clustered(count: int, groups: np.ndarray) -> Sample:
@@ -47,31 +60,41 @@ def clustered(count: int, groups: np.ndarray) -> Sample:
 def coverage(
     q: jq.Quadrangle,
     sample: Sample,
-    method: str,
+    method: str | None,
     intercept: str = "statistic",
     **request: Any,
 ) -> tuple[float, float]:
-    """The coverage, and the share of responses with a warning. No interval is a miss."""
+    """The coverage of the intervals that are given, and the share that are withheld."""
     x, y, truth = sample
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         fit = jq.regress(q, x, y, intercept=intercept)
         result = fit.inference(method, draws=DRAWS, **request)
-    lower, upper = result.conf_int()
-    warned = set().union(*result._kept().findings.faults.values())
-    return float(np.mean((lower <= truth) & (truth <= upper))), len(warned) / y.shape[1]
+    lower, upper = map(np.asarray, result.conf_int())
+    given = np.isfinite(lower)
+    covered = np.sum((lower <= truth) & (truth <= upper))
+    return covered / given.sum() if given.any() else np.nan, 1 - given.mean()
 
 
 def cases() -> Iterator[tuple[str, tuple[float, float]]]:
-    for alpha in (0.5, 0.9, 0.95, 0.99, 0.998):
+    for alpha in (0.5, 0.9, 0.95, 0.98, 0.99, 0.998):
         q, sample = jq.Quantile(alpha), fanning(alpha, 512)
         for method in ("pairs", "nid", "ker"):
             yield f"Quantile({alpha}), {method}", coverage(q, sample, method)
 
-    for persistence, methods in ((0.3, ["block"]), (0.7, ["pairs", "block"])):
-        sample = normal(512, persistence)
-        for method in methods:
-            label = f"Quantile(0.5), {method}, autocorrelation {persistence}"
-            yield label, coverage(jq.Quantile(0.5), sample, method)
+    for label, sample in (
+        ("independent", normal(512)),
+        ("autocorrelation 0.3", normal(512, 0.3)),
+        ("autocorrelation 0.7", normal(512, 0.7)),
+        ("autocorrelation 0.9", normal(512, 0.9)),
+        ("sums of 12 overlapping months", normal(512, overlap=12)),
+    ):
+        for q, method in (jq.Median(), None), (jq.Mean(), None), (jq.Median(), "pairs"):
+            shares = coverage(q, dated(sample), method)
+            yield f"{q}, {method or 'default'}, dated, {label}", shares
+    yield (
+        "Median(), pairs, a dummy of 6 rows",
+        coverage(jq.Median(), rare(512, 6), "pairs"),
+    )
 
     rows = np.arange(ROWS)
     for label, groups in (
@@ -85,7 +108,6 @@ def cases() -> Iterator[tuple[str, tuple[float, float]]]:
             coverage(q, sample, "cluster", groups=groups),
         )
     sample = clustered(512, rows // 10)
-    yield "Quantile(0.5), pairs, 50 clusters", coverage(jq.Median(), sample, "pairs")
     shares = coverage(
         jq.Expectile(0.9), sample, "cluster", "unbiased", groups=rows // 10
     )
@@ -107,5 +129,5 @@ def measure() -> list[tuple[str, float]]:
 
 
 if __name__ == "__main__":
-    for label, (share, warned) in cases():
-        print(f"{label:<65}{share:.1%}, {warned:.0%} warned", flush=True)
+    for label, (share, withheld) in cases():
+        print(f"{label:<65}{share:.1%}, {withheld:.0%} withheld", flush=True)

@@ -18,6 +18,7 @@ except ImportError as error:
     ) from error
 
 from jaxquad._core.arrays import as_array
+from jaxquad._core.atomic import replacing
 from jaxquad._core.frames import as_tables
 from jaxquad._core.labels import aligned
 from jaxquad._core.types import Numbers
@@ -28,7 +29,6 @@ from jaxquad._drawing.common import axes, bars, text, x_axis
 from jaxquad._factor.model import FactorModel
 from jaxquad._factor.rolling import RollingFactorModel
 from jaxquad._inference.inference import Inference
-from jaxquad._io.atomic import replacing
 from jaxquad._quadrangles.base import Quadrangle, require_quadrangle
 from jaxquad._regression.result import Fit
 from jaxquad.portfolio import Portfolio, WalkForward

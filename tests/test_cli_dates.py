@@ -54,7 +54,7 @@ def test_the_advice_on_frequencies_works(fit):
     prices = price_path(DAYS)
     monthly = prices.resample("ME").last().pct_change()[1:].rename("F")
     message = fit("a f --prices", a=prices.rename("A"), f=monthly)
-    result = fit("a f --prices " + re.search(r"\((--frequency \w+)\)", message)[1])
+    result = fit("a f --prices " + re.search(r"(--frequency \w+)", message)[1])
     assert result.loc["A", ["F", "n_obs"]].tolist() == pytest.approx([1, 35])
 
 
@@ -122,9 +122,9 @@ def test_a_rate_for_each_period_in_a_file_of_its_own(fit):
 
 def test_advice_on_one_file_does_not_spoil_the_other(fit):
     returns, factors = pair(DAYS)
-    assert "(--factor-percent)" in fit("a f", a=returns, f=100 * factors)
+    assert "pass --factor-percent;" in fit("a f", a=returns, f=100 * factors)
     assert fit("a f --factor-percent").loc["A", "F"] == pytest.approx(1.5)
-    assert "(--percent)" in fit("a f", a=100 * returns, f=factors)
+    assert "pass --percent;" in fit("a f", a=100 * returns, f=factors)
     assert "--no-factor-percent if" in fit("a f --percent")
     assert fit("a f --percent --no-factor-percent").loc["A", "F"] == pytest.approx(1.5)
     flags = "--basis-points --no-factor-percent"

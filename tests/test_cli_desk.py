@@ -83,15 +83,13 @@ def test_a_doubtful_report_is_not_written(run, options, words):
 
 def test_large_positions_are_amounts_and_any_doubt_is_stated(run):
     Path("h.csv").write_text("NA,100\nES,250\n")
-    for positions, doubt in (
-        ("NA=60,ES=40", "percentages"),
-        ("h.csv", "counts of shares"),
-    ):
-        line = f"report r.csv --levels 0.9 --positions {positions}"
-        assert (
-            doubt in run(line) and "read as amounts" in Path("report.html").read_text()
-        )
-        assert "warning" not in run(f"{line} --amounts")
+    line = "report r.csv --levels 0.9 --positions"
+    assert "counts of shares" in run(f"{line} h.csv")
+    assert "read as amounts" in Path("report.html").read_text()
+    assert "warning" not in run(f"{line} h.csv --amounts")
+    assert "--weights if they are percentages" in run(f"{line} NA=60,ES=40", 1)
+    assert run(f"{line} NA=60,ES=40 --weights") == run(f"{line} NA=0.6,ES=0.4")
+    assert "pass --amounts or --weights" in run(f"{line} NA=3,ES=-3", 1)
 
 
 def test_gaps_are_warned_of_once_and_can_be_kept(run):
@@ -125,7 +123,7 @@ def test_anyone_s_forecasts_beside_prices(run):
     (-100 * FORECAST.es).to_csv("e.csv")
     line = "backtest p.csv --prices --var v.csv --es e.csv --forecast-percent"
     assert "as in --level 0.99" in run(line, 1)
-    assert "pass --negate" in run(f"{line} --level 0.9", 1)
+    assert "give --negate" in run(f"{line} --level 0.9", 1)
     run(f"{line} --level 0.9 --negate --out o.csv --plot o.png")
     close(read("o.csv")["fz0"], TESTS["fz0"])
     assert Path("o.png").read_bytes().startswith(b"\x89PNG")
@@ -218,3 +216,20 @@ def test_weeks_take_the_last_predictor_and_are_read_back(run):
     own = jq.forecast_risk(weeks, fridays, alpha=0.8, window=30)
     run(f"backtest {data} --var v.csv --out o.csv")
     close(read("o.csv")["pinball"], jq.backtest(weeks, own.var, alpha=0.8)["pinball"])
+
+
+def test_any_ticker_is_read_back(run):
+    RETURNS.set_axis(["$SPX", "2.5% Treasury", "-1x"], axis=1).to_csv("r.csv")
+    run(f"forecast r.csv {METHOD} --out v.csv")
+    run("backtest r.csv --var v.csv --out o.csv")
+    close(read("o.csv")["pinball"], TESTS["pinball"])
+
+
+@pytest.mark.parametrize("heading", ["var_90", "VaR (10%)", "VaR 0.9", "90% VaR 1d"])
+def test_one_file_with_the_returns_and_a_level_in_its_heading(run, heading):
+    pd.DataFrame({heading: FORECAST.var["NA"], "realized": RETURNS["NA"]}).to_csv(
+        "v.csv"
+    )
+    run("backtest v.csv --var v.csv --out o.csv")
+    close(read("o.csv")["pinball"], [TESTS["pinball"]["NA"]])
+    assert "at the level 0.9" in run("backtest v.csv --var v.csv --level 0.95", 1)

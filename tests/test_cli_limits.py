@@ -79,9 +79,10 @@ def test_positions_that_are_known(solved, line, positions):
 
 def test_every_limit_reaches_the_solver(solved):
     table = solved(
-        f"{CVAR} i.csv --benchmark I --columns C,B,A --lower -5%,B=0.1 --upper A=0.5 "
+        f"{CVAR} i.csv --benchmark I --columns C,B,A --lower -0.05,B=0.1 --upper A=0.5 "
         "--budget 0.9 --limit '-B+2*C>=0.1' --limit 'A <= 3*B' --reward 0.5 --l2 0.02 "
-        "--current A=0.2,C=0.7 --costs 0.1%,B=0.3% --deviation-limit 'mean <= 0.0135'"
+        "--current A=0.2,C=0.7 --costs 0.1%,B=0.3% --deviation-limit 'mean <= 0.0135' "
+        "--limits-on total"
     )
     x, returns, current = cp.Variable(3), RETURNS.to_numpy(), np.array([0.2, 0, 0.7])
     means, excess = returns.mean(axis=0), returns @ x - INDEX["I"].to_numpy()
@@ -147,8 +148,8 @@ def test_names_stay_text_and_the_output_is_the_next_input(run, solved):
         (f"{CVAR} --risk-limit 0.1", 1, "write --risk-limit like"),
         (f"{CVAR} --benchmark i.csv", 1, "give that file beside RETURNS"),
         (f"{CVAR} --upper 0,5", 1, "with a decimal point"),
-        (f"{CVAR} --limit 'A + Z <= 1'", 1, "the assets are A, B, C"),
-        (f"{CVAR} --limit '0 <= A >= 1'", 1, "cannot read --limit"),
+        (f"{CVAR} --limit 'A + Z <= 1'", 1, "the names are A, B, C"),
+        (f"{CVAR} --limit '0 <= A >= 1'", 1, "write it like"),
         ("fit i.csv r.csv --upper 0.3 --sum 1", 3, "lower --sum from 1 to 0.9"),
         ("fit i.csv r.csv --lower 0 --se nid", 1, "use 'pairs' or 'block'"),
     ],
@@ -176,3 +177,53 @@ def test_fit_limits_the_loadings(solved):
     problem = cp.Problem(cp.Minimize(cvar(losses) - cp.mean(losses)), limits)
     close(table["objective"], problem.solve("CLARABEL"), rtol=1e-5)
     close(table.loc["I", ["A", "B", "C"]].astype(float), x.value, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("current", "wealth"),
+    [
+        ("--current 'A=$20000,B=$20000,C=$60000' --turnover 0.2", 1e5),
+        ("--current A=20000,B=20000,C=60000 --turnover 20%", 1e5),
+        ("--current A=20,B=20,C=60 --turnover 0.2", 100),
+        ("--current A=20,B=20,C=60 --weights --turnover 0.2", 1),
+        ("--current A=20000,B=20000,C=60000 --budget 100000 --turnover 20%", 1e5),
+        ("--current A=20%,B=20%,C=60% --budget 100000 --turnover 20000", 1e5),
+    ],
+)
+def test_positions_limits_and_trades_have_one_unit(solved, current, wealth):
+    limits = "--min-return 0.5% --upper 55% --limit 'A + B <= 90%'"
+    shares = solved(f"{CVAR} {limits} --current A=0.2,B=0.2,C=0.6 --turnover 0.2")
+    found, columns = solved(f"{CVAR} {limits} {current}"), ["position", "trade"]
+    close(found[columns] / wealth, shares[columns], atol=1e-7)
+    assert 0.09 < shares["trade"].abs().sum() <= 0.2 + 1e-9
+
+
+def test_cash_is_invested(solved):
+    Path("h.csv").write_text("Symbol,Value\nA,$600\nCash,$400\n")
+    table = solved(f"{CVAR} --current h.csv")
+    close(table[["position", "trade"]].sum(), [1000, 400])
+
+
+@pytest.mark.parametrize(
+    ("flags", "remedy"),
+    [
+        ("--budget 100000 --current 0 --turnover 0.2", "write 20%"),
+        ("--budget 1000000 --min-return 0.0085", "write 0.85%"),
+        ("--current A=100000 --turnover 20000", "--budget 100000"),
+        ("--budget 100000 --current A=0.5,B=0.5", "must be in one unit"),
+        ("--benchmark A=60,B=40", "must be in one unit"),
+        ("i.csv --benchmark I --deviation-limit mean=1%", "--limits-on difference"),
+    ],
+)
+def test_a_size_that_has_two_readings_is_refused(run, flags, remedy):
+    status, _, error = run(f"{CVAR} {flags}")
+    assert status == 1 and remedy in error
+
+
+@pytest.mark.parametrize("budget", [1, 1e6])
+def test_a_tracking_limit_is_on_the_difference(solved, budget):
+    table = solved(
+        "optimize r.csv i.csv --goal max-return --benchmark I --limits-on difference "
+        f"--deviation-limit mean=1.2% --budget {budget}"
+    )
+    close((RETURNS @ table["position"] / budget - INDEX["I"]).std(ddof=0), 0.012, 1e-6)

@@ -27,7 +27,7 @@ ORDER = {
     "_optimize.interior_point": "kkt start mehrotra phases screening sifting solvers",
     "_optimize.fast": "simplex minimax several_knots dinkelbach newton",
     "_regression": "inputs sample design coordinates presolve limits job responses "
-    "options result starts traced fitting trouble regress formula rolling",
+    "options result starts traced fitting trouble regress formula_terms formula rolling",
     "_regression.rolling": "windows following sliding",
 }
 # A result's methods call upwards, on first use.

@@ -27,7 +27,7 @@ _FIT_EXAMPLES = """\
   jaxquad fit returns.csv factors.csv --levels 0.9,0.95,0.99 --window 252 --step 21
   jaxquad fit returns.csv factors.csv --window 500 --step 21 --lag 1
   jaxquad fit funds.csv indices.csv --lower 0 --sum 1 --limit 'Bonds + Cash <= 0.4'
-  jaxquad fit returns.csv factors.csv --se block --out fit.csv --plot fit.png
+  jaxquad fit returns.csv factors.csv --se --out fit.csv --plot fit.png
 """
 _RISK_EXAMPLES = """\
   jaxquad risk returns.csv --quadrangle evar:0.99
@@ -111,13 +111,15 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         has_quadrangle = name in ("fit", "risk", "optimize")
         command.epilog = f"examples:\n{examples}{_QUADRANGLES * has_quadrangle}"
 
-    words = _with_named_method(sys.argv[1:] if argv is None else argv)
-    arguments, extra = parser.parse_known_args(_with_joined_values(words))
-    # argparse overlooks files that follow an option.
-    while extra and extra[0][:1] != "-":
-        arguments.returns.append(extra.pop(0))
-    if extra:
-        parser.error(f"unrecognized arguments: {' '.join(extra)}")
+    words = _with_joined_values(
+        _with_named_method(sys.argv[1:] if argv is None else argv)
+    )
+    if not words or words[0] not in _COMMANDS:
+        parser.parse_args(words)  # This prints the help, the version or the error.
+    command = commands.choices[words[0]]
+    arguments = command.parse_intermixed_args(
+        words[1:], argparse.Namespace(command=words[0])
+    )
     files = [arguments.returns]
     if arguments.command == "fit":
         if len(arguments.returns) > 1 and not arguments.factor_files:
@@ -125,9 +127,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         files.append(arguments.factor_files)
     if any(files) if arguments.example else not all(files):
         needed = " and ".join(["RETURNS", "FACTORS"][: len(files)])
-        commands.choices[arguments.command].error(f"give either {needed}, or --example")
+        command.error(f"give either {needed}, or --example")
     if arguments.command == "report" and not (arguments.portfolio or arguments.example):
-        commands.choices["report"].error("give --positions: a file, or A=0.6,B=0.4")
+        command.error("give --positions: a file, or A=0.6,B=0.4")
     return arguments
 
 
@@ -139,7 +141,7 @@ def _with_named_method(words: Sequence[str]) -> list[str]:
         return following not in flags.METHODS and is_file
 
     return [
-        "--se=pairs" if word == "--se" and is_bare(following) else word
+        "--se=auto" if word == "--se" and is_bare(following) else word
         for word, following in zip(words, [*words[1:], ""], strict=False)
     ]
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxquad._cli import limits, tables, values
+from jaxquad._cli import tables, values
 from jaxquad._core.dates import comparable
 from jaxquad._core.dates.compounding import accrued
 from jaxquad._core.dates.periods import (
@@ -30,11 +30,7 @@ def excess_returns_and_factors(
     returns, available = tables.read_assets_and_factors(arguments)
     source = listing(arguments.factor_files) or "the example"
     rate = arguments.risk_free or ("RF" if arguments.example else None)
-    chosen = [name for name in available.columns if name != rate]
-    if arguments.factors is not None:
-        chosen = values.names(arguments.factors)
-    factors = tables.pick(available, chosen, source)
-    tables.require_like_units(returns, factors, arguments)
+    factors = tables.chosen_factors(returns, available, rate, arguments)
     returns = tables.in_range(returns, arguments, factors)
     if rate is None:
         return returns, factors
@@ -70,7 +66,7 @@ def _less_rate(
     arguments: argparse.Namespace,
 ) -> pd.DataFrame:
     """`rate` is a column of either table, a file, or a number."""
-    if rate not in available and rate not in returns and limits.is_number(rate):
+    if rate not in available and rate not in returns and values.is_number(rate):
         interest = _constant(rate, returns, arguments.yearly_rate)
     elif rate not in available and Path(rate).is_file():
         interest = tables.read_rate(arguments)
@@ -85,7 +81,7 @@ def _less_rate(
 
 def _constant(text: str, returns: pd.DataFrame, is_yearly: bool) -> pd.Series:
     written = f"{text.removesuffix('%')}%" if is_yearly else text
-    rate = limits.finite(written, "--risk-free")
+    rate = values.finite(written, "--risk-free")
     rates, dates = pd.Series(rate, returns.index), dates_of(returns)
     if is_yearly:
         return pd.Series(accrued(rates, dates), dates)

@@ -9,10 +9,10 @@ import pandas as pd
 from jaxquad._cli import limits, values
 from jaxquad._cli.excess import excess_returns_and_factors
 from jaxquad._cli.outputs import check_outputs
-from jaxquad._cli.wording import in_flags
 from jaxquad._core.constraints import Variables
 from jaxquad._core.dates.periods import date_text
 from jaxquad._core.labels import listing
+from jaxquad._core.messages import Message
 from jaxquad._core.summary import Summary
 from jaxquad._core.warnings import DataWarning, warn
 from jaxquad._factor import report
@@ -35,23 +35,22 @@ def run(arguments: argparse.Namespace) -> None:
     request = _inference_request(arguments, bool(windows))
     returns, factors = excess_returns_and_factors(arguments)
     variables = Variables(factors.shape[1], factors.columns, "factor")
-    with in_flags():
-        model: Any = (fit_rolling if windows else fit_factor_model)(
-            q,
-            returns,
-            factors,
-            intercept=None if arguments.intercept == "none" else arguments.intercept,
-            two_sided=arguments.two_sided,
-            half_life=arguments.half_life,
-            tol=arguments.tol,
-            max_steps=arguments.max_steps,
-            l1=arguments.l1,
-            l2=arguments.l2,
-            bounds=limits.bounds(arguments, variables),
-            constraints=limits.constraints(arguments, variables),
-            dtype="float32" if arguments.float32 else None,
-            **windows,
-        )
+    model: Any = (fit_rolling if windows else fit_factor_model)(
+        q,
+        returns,
+        factors,
+        intercept=None if arguments.intercept == "none" else arguments.intercept,
+        two_sided=arguments.two_sided,
+        half_life=arguments.half_life,
+        tol=arguments.tol,
+        max_steps=arguments.max_steps,
+        l1=arguments.l1,
+        l2=arguments.l2,
+        bounds=limits.bounds(arguments, variables),
+        constraints=limits.constraints(arguments, variables),
+        dtype="float32" if arguments.float32 else None,
+        **windows,
+    )
     table = report.table(model._layout, model._coefficients(), model, model._source[0])
     inference = model.inference(**request) if request else None
     summary = (
@@ -66,8 +65,6 @@ def run(arguments: argparse.Namespace) -> None:
             _with_errors(table, inference) if inference else table, arguments.out
         )
     print(summary.text(most_rows=60 if arguments.out else None))
-    if arguments.example:
-        print("Data: Kenneth R. French Data Library, monthly returns in excess of RF.")
 
 
 def _windows(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -91,9 +88,9 @@ def _inference_request(arguments: argparse.Namespace, rolls: bool) -> dict[str, 
         for name in ("draws", "block_length", "seed")
         if getattr(arguments, name) is not None
     }
-    if options and arguments.se not in ("pairs", "block"):
+    if options and arguments.se not in ("auto", "pairs", "block"):
         raise ValueError(
-            "--draws, --seed and --block-length need --se pairs or --se block"
+            "--draws, --seed and --block-length need the bootstrap of --se"
         )
     if arguments.se is None:
         return {}
@@ -101,8 +98,9 @@ def _inference_request(arguments: argparse.Namespace, rolls: bool) -> dict[str, 
         raise ValueError(
             "--se is for one fit to all dates, not --window or --expanding"
         )
-    check_request(arguments.se, **options)
-    return {"method": arguments.se, **options}
+    method = None if arguments.se == "auto" else arguments.se
+    check_request(method, **options)
+    return {"method": method, **options}
 
 
 def _with_errors(table: pd.DataFrame, inference: Inference) -> pd.DataFrame:
@@ -154,7 +152,7 @@ def _latest(
                 f"next: the line for the period after {date_text(data.row_labels()[-1])}."
             ]
         except ValueError as error:
-            warn(str(error), DataWarning)
+            warn(Message.of(error), DataWarning)
     about = facts(options, data, table["converged"].to_numpy(), model.lag)
     return Summary(
         f"{report.TITLE}: the last of {dates.nunique():,} windows",

@@ -3,9 +3,15 @@
 import argparse
 from typing import Any
 
-METHODS = ("pairs", "block", "nid", "ker")
+METHODS = ("auto", "pairs", "block", "nid", "ker")
 _FORMATS = ".csv, .tsv, .xlsx or .parquet"
-_SWITCH = argparse.BooleanOptionalAction
+_SWITCHES = {
+    "prices": "the values are prices, not returns",
+    "percent": "the returns are in percent",
+    "basis-points": "the returns are in basis points",
+    "log-returns": "the returns are logarithmic",
+    "dayfirst": "01/02/2024 is the first of February",
+}
 
 
 def _add_common(command: argparse.ArgumentParser) -> None:
@@ -41,23 +47,7 @@ def _add_data(command: argparse.ArgumentParser, has_rate: bool = False) -> None:
         help="compound every file to whole periods",
     )
 
-    add = command.add_argument_group(
-        "reading files, where they do not say"
-    ).add_argument
-    add("--prices", action=_SWITCH, help="the values are prices, not returns")
-    add("--percent", action=_SWITCH, help="the returns are in percent")
-    add("--basis-points", action="store_true", help="the returns are in basis points")
-    command.set_defaults(yearly_rate=False)
-    if has_rate:
-        add(
-            "--yearly-rate",
-            action="store_true",
-            help="the rate is yearly, and in percent",
-        )
-    add("--dayfirst", action=_SWITCH, help="01/02/2024 is the first of February")
-    add(
-        "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,"
-    )
+    add = _add_reading(command, "reading files, where they do not say", "--")
     add(
         "--missing",
         action="append",
@@ -65,11 +55,52 @@ def _add_data(command: argparse.ArgumentParser, has_rate: bool = False) -> None:
         metavar="A,B",
         help="more words or numbers that mean missing",
     )
-    add(
-        "--table",
-        metavar="WHICH",
-        help="the table or sheet of RETURNS, by number or title",
+    command.set_defaults(yearly_rate=False)
+    if has_rate:
+        add("--yearly-rate", action="store_true", help="the rate is yearly, in percent")
+
+
+def _add_reading(command: argparse.ArgumentParser, title: str, prefix: str) -> Any:
+    add = command.add_argument_group(title).add_argument
+    for name, meaning in _SWITCHES.items():
+        add(prefix + name, action=argparse.BooleanOptionalAction, help=meaning)
+    add(f"{prefix}decimal", choices=".,", metavar="MARK", help="the decimal mark")
+    add(f"{prefix}table", metavar="WHICH", help="a table or sheet, by number or title")
+    return add
+
+
+def _add_factor_files(command: argparse.ArgumentParser, rate: str) -> None:
+    add = _add_reading(
+        command, "factors, whose files may differ from RETURNS", "--factor-"
     )
+    add(
+        "--factor-file",
+        dest="factor_files",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="a table of dates by factors (FACTORS); may be repeated",
+    )
+    add("--factors", metavar="A,B", help=f"those to use; default all but {rate}")
+
+
+def _add_positions(command: argparse.ArgumentParser, *flags: str, **how: Any) -> Any:
+    """The flags that `holdings.py` reads."""
+    group = command.add_argument_group("positions held")
+    add = group.add_argument
+    add(
+        *flags,
+        metavar="PAIRS",
+        help="such as A=0.6,B=0.4, or a file or a broker's statement",
+        **how,
+    )
+    add("--position-column", metavar="HEADING", help="if several hold numbers")
+    add("--position-table", metavar="WHICH", help="as --table, or all")
+    add("--skip-unknown", action="store_true", help="leave out those without returns")
+    either = group.add_mutually_exclusive_group().add_argument
+    for kind, meaning in ("weights", "shares of wealth"), ("amounts", "money"):
+        either(f"--{kind}", dest="kind", action="store_const", const=kind, help=meaning)
+    return add
 
 
 def _add_limits(command: argparse.ArgumentParser, what: str) -> argparse._ArgumentGroup:
@@ -100,20 +131,8 @@ def add_fit(command: argparse.ArgumentParser) -> None:
         nargs="*",
         default=[],
         metavar="FILE",
-        help="one or more tables of dates by assets (RETURNS), then one of factors (FACTORS)",
-    )
-    add(
-        "--factor-file",
-        dest="factor_files",
-        action="append",
-        default=[],
-        metavar="FILE",
-        help="once for each of several tables of factors; every other file is then of assets",
-    )
-    add(
-        "--factors",
-        metavar="A,B",
-        help="the factors to use; default all but --risk-free",
+        help="one or more tables of dates by assets (RETURNS), then one of factors unless "
+        "there is --factor-file",
     )
     add(
         "--risk-free",
@@ -143,12 +162,12 @@ def add_fit(command: argparse.ArgumentParser) -> None:
         "--se",
         nargs="?",
         choices=METHODS,
-        help="bootstrap rows (pairs, the default) or runs of rows (block), or for "
-        "quantiles use a sandwich estimate (nid, ker)",
+        help="bootstrap runs of rows as long as the data need (auto, the default), single "
+        "rows (pairs) or always runs (block); or for quantiles use a sandwich estimate (nid, ker)",
     )
     add("--draws", type=int, metavar="N", help="of the bootstrap; default 1000")
     add("--seed", type=int, metavar="N", help="of the bootstrap; default 0")
-    add("--block-length", type=int, metavar="ROWS", help="default the rows' cube root")
+    add("--block-length", type=int, metavar="ROWS", help="default from the data")
 
     add = command.add_argument_group("windows").add_argument
     add("--window", type=int, metavar="ROWS", help="fit on rolling windows")
@@ -161,24 +180,7 @@ def add_fit(command: argparse.ArgumentParser) -> None:
         metavar="ROWS",
         help="use the factors of so many rows before, which makes the line a forecast",
     )
-    _add_factor_reading(command)
-
-
-def _add_factor_reading(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group(
-        "reading FACTORS, if it differs from RETURNS"
-    ).add_argument
-    add("--factor-prices", action=_SWITCH, help="as --prices")
-    add("--factor-percent", action=_SWITCH, help="as --percent")
-    add(
-        "--factor-basis-points",
-        action="store_const",
-        const=True,
-        help="as --basis-points",
-    )
-    add("--factor-dayfirst", action=_SWITCH, help="as --dayfirst")
-    add("--factor-decimal", choices=[".", ","], metavar="MARK", help="as --decimal")
-    add("--factor-table", metavar="WHICH", help="as --table")
+    _add_factor_files(command, "--risk-free")
 
 
 def _add_returns(command: argparse.ArgumentParser) -> None:
@@ -194,13 +196,7 @@ def _add_returns(command: argparse.ArgumentParser) -> None:
 def add_risk(command: argparse.ArgumentParser) -> None:
     _add_common(command)
     _add_returns(command)
-    command.add_argument(
-        "--portfolio",
-        "--positions",
-        metavar="A=0.6,B=0.4",
-        help="weights, or a file of asset and weight: print where the risk comes from",
-    )
-    _add_gaps(command)
+    _add_gaps(_add_positions(command, "--portfolio", "--positions"))
 
 
 def add_optimize(command: argparse.ArgumentParser) -> None:
@@ -216,8 +212,8 @@ def add_optimize(command: argparse.ArgumentParser) -> None:
 
     add = command.add_argument_group(
         "the goal",
-        "Returns and risks are for one row's period, as 0.005 or 0.5%. PAIRS is "
-        "A=0.6,B=0.4,\nor a file of asset and number.",
+        "Returns and risks are for one row's period, and a percentage is of the budget.\n"
+        "PAIRS is A=0.6,B=0.4, or a file of asset and number.",
     ).add_argument
     add(
         "--goal",
@@ -237,7 +233,11 @@ def add_optimize(command: argparse.ArgumentParser) -> None:
     add("--risk-budgets", metavar="PAIRS", help="for risk-parity; default equal")
 
     add = _add_limits(command, "positions, which are long by default").add_argument
-    add("--budget", metavar="NUMBER", help="their sum, or none; default 1")
+    add(
+        "--budget",
+        metavar="NUMBER",
+        help="their sum, or none; default 1, or all of --current",
+    )
     add(
         "--leverage",
         metavar="NUMBER",
@@ -248,8 +248,13 @@ def add_optimize(command: argparse.ArgumentParser) -> None:
         text = f"the most {of}, such as {example}; may be repeated"
         add(f"--{of}-limit", metavar="QUADRANGLE=MOST", help=text, **repeated)
 
-    add = command.add_argument_group("trading").add_argument
-    add("--current", metavar="PAIRS", help="the positions held now; an --out will do")
+    add(
+        "--limits-on",
+        choices=["difference", "total"],
+        help="whether those two limit the difference from --benchmark",
+    )
+
+    add = _add_positions(command, "--current")
     add("--turnover", metavar="NUMBER", help="the most that is bought plus sold")
     add("--costs", help="for each unit traded, written like BOUNDS", **repeated)
 
@@ -262,44 +267,15 @@ def add_report(command: argparse.ArgumentParser) -> None:
     add("--title", default="Risk report", metavar="TEXT", help="of the page")
     add("--levels", default="0.95,0.99", metavar="A,B", help="default %(default)s")
 
-    group = command.add_argument_group("positions, which are never rescaled")
-    add = group.add_argument
-    add(
-        "--positions",
-        "--portfolio",
-        dest="portfolio",
-        metavar="FILE",
-        help="of assets and their weights or amounts, or pairs such as A=0.6,B=0.4",
-    )
-    add("--position-column", metavar="HEADING", help="if several hold numbers")
-    either = group.add_mutually_exclusive_group().add_argument
-    for kind, meaning in ("weights", "shares of wealth"), ("amounts", "money"):
-        either(
-            f"--{kind}",
-            dest="kind",
-            action="store_const",
-            const=kind,
-            help=f"they are {meaning}",
-        )
+    add = _add_positions(command, "--positions", "--portfolio", dest="portfolio")
     add(
         "--groups",
         metavar="COLUMN",
         help="of the positions, or a file of asset and group",
     )
-    _add_gaps(group)
-
-    add = command.add_argument_group("factors, to split the risk by").add_argument
-    add(
-        "--factor-file",
-        dest="factor_files",
-        action="append",
-        default=[],
-        metavar="FILE",
-        help="a table of dates by factors (FACTORS); may be repeated",
-    )
-    add("--factors", metavar="A,B", help="the factors to use; default all but RF")
+    _add_gaps(add)
     _add_data(command)
-    _add_factor_reading(command)
+    _add_factor_files(command, "RF")
 
 
 def add_forecast(command: argparse.ArgumentParser) -> None:
@@ -342,8 +318,8 @@ def _add_forecasting(command: argparse.ArgumentParser, written: str) -> None:
     add("--predictor-columns", metavar="A,B", help="those to use; default all")
 
 
-def _add_gaps(group: argparse._ActionsContainer) -> None:
-    group.add_argument(
+def _add_gaps(add: Any) -> None:
+    add(
         "--gaps",
         choices=["drop", "zero"],
         help="where a held asset has no return, drop the date or count that position "

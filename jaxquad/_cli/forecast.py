@@ -7,7 +7,6 @@ import pandas as pd
 
 from jaxquad._cli import tables, values
 from jaxquad._cli.outputs import check_outputs
-from jaxquad._cli.wording import in_flags
 from jaxquad._core.dates.periods import dates_of, last_days
 from jaxquad._desk.forecast import RiskForecast, forecast_risk
 from jaxquad._io import write_table
@@ -34,8 +33,6 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.out:
         write_table(_history(forecast), arguments.out)
     print(forecast.summary().text())
-    if arguments.example:
-        print("Data: Kenneth R. French Data Library, monthly returns.")
 
 
 def forecast_of(returns: pd.DataFrame, arguments: argparse.Namespace) -> RiskForecast:
@@ -55,8 +52,7 @@ def forecast_of(returns: pd.DataFrame, arguments: argparse.Namespace) -> RiskFor
         raise ValueError("--predictor-columns needs their file, --predictors")
     given = {name: vars(arguments)[name] for name in ("window", "step", "min_obs")}
     options = {name: value for name, value in given.items() if value is not None}
-    with in_flags():
-        return forecast_risk(returns, predictors, alpha=alpha, **options)
+    return forecast_risk(returns, predictors, alpha=alpha, **options)
 
 
 def draw(

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxquad._cli import tables, values
+from jaxquad._cli import holdings, tables, values
 from jaxquad._cli.outputs import check_outputs
-from jaxquad._cli.wording import in_flags
 from jaxquad._core.ages import ages_of, decaying
 from jaxquad._core.labels import listing
 from jaxquad._core.rows import Rows
@@ -36,11 +35,10 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.portfolio is None:
         summaries = [_of_assets(q, returns, weights)]
     else:
-        portfolio = values.portfolio(
-            arguments.portfolio, returns.columns, decimal=arguments.decimal
+        held, _ = holdings.holdings(
+            arguments.portfolio, "--portfolio", returns.columns, arguments
         )
-        with in_flags():
-            summaries = _of_portfolio(q, returns, portfolio, weights, arguments.gaps)
+        summaries = _of_portfolio(q, returns, held.numbers, weights, arguments.gaps)
     if arguments.out:
         write_table(summaries[0].table, arguments.out)
     print(*(summary.text() for summary in summaries), sep="\n\n")

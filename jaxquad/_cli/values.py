@@ -1,24 +1,17 @@
-"""Quadrangles, lists and portfolios, as they are written on a command line."""
+"""Numbers, lists and quadrangles, as they are written on a command line."""
 
+import contextlib
 import csv
 import inspect
+import math
 import re
-from os.path import exists
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
-
-from jaxquad._core.history import confidence_level
+from jaxquad._core.checks import confidence_level
 from jaxquad._core.warnings import warn
-from jaxquad._io.positions import Positions, from_pairs, read_positions, require_known
-from jaxquad._io.reader import blaming
 from jaxquad._quadrangles.base import Quadrangle
-from jaxquad._quadrangles.divergences import EVaR
 from jaxquad._quadrangles.families import FAMILIES
-from jaxquad._quadrangles.mixed_quantile import MixedQuantile
-
-if TYPE_CHECKING:
-    import pandas as pd
+from jaxquad._quadrangles.levels import confidence_levels
 
 _ALIASES = {"cvar": "quantile", "chi2": "chisquare"}
 _BY_NAME = {family.__name__.lower(): family for family in FAMILIES}
@@ -30,21 +23,35 @@ def names(text: str) -> list[str]:
     return [name.strip() for row in rows for name in row if name.strip()]
 
 
-def number(text: str, option: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        raise ValueError(f"{option} needs numbers, and {text!r} is not one") from None
+def number(text: str, flag: str) -> float:
+    """A number, or a percentage."""
+    text = text.strip()
+    with contextlib.suppress(ValueError):
+        if not math.isnan(value := float(text.removesuffix("%"))):
+            return value / 100 if text.endswith("%") else value
+    raise ValueError(f"{flag} needs numbers, and {text!r} is not one")
 
 
-def quadrangle(text: str, option: str = "--quadrangle") -> Quadrangle:
+def finite(text: str, flag: str) -> float:
+    if math.isinf(value := number(text, flag)):
+        raise ValueError(f"{flag} must be finite, not {text}")
+    return value
+
+
+def is_number(text: str) -> bool:
+    with contextlib.suppress(ValueError):
+        return math.isfinite(number(text, ""))
+    return False
+
+
+def quadrangle(text: str, flag: str = "--quadrangle") -> Quadrangle:
     """`name:a,b` gives numbers, and `name:a,b:c,d` gives two lists."""
-    q = _built(text, option)
-    _warn_of_low_levels([q], f"{option} {text}")
+    q = _built(text, flag)
+    _warn_of_low_levels([q], f"{flag} {text}")
     return q
 
 
-def _built(text: str, option: str) -> Quadrangle:
+def _built(text: str, flag: str) -> Quadrangle:
     name, *groups = text.split(":")
     key = re.sub(r"[-_ ]", "", name).lower()
     family = _BY_NAME.get(_ALIASES.get(key, key))
@@ -52,7 +59,7 @@ def _built(text: str, option: str) -> Quadrangle:
         raise ValueError(
             f"unknown quadrangle {name!r}; choose from {', '.join(_BY_NAME)}"
         )
-    lists = [[number(item, option) for item in names(group)] for group in groups]
+    lists = [[number(item, flag) for item in names(group)] for group in groups]
     takes_lists = "weights" in inspect.signature(family.__init__).parameters
     parameters: list[Any] = (
         lists if takes_lists else [x for items in lists for x in items]
@@ -79,8 +86,8 @@ def at_levels(text: str, levels: str) -> list[Quadrangle]:
 
 def _warn_of_low_levels(chosen: list[Quadrangle], written: str) -> None:
     """A list that reaches 0.5 is deliberate."""
-    levels = np.concatenate([np.ravel(_levels_of(q)) for q in chosen])
-    if len(levels) and 0 < levels.max() < 0.5:
+    levels = [level for q in chosen for level in confidence_levels(q)]
+    if 0 < max(levels, default=0) < 0.5:
         warn(
             f"{written} is about the worst {100 * (1 - levels[0]):g}% of losses, since a "
             f"level is a confidence level; for the worst {100 * levels[0]:g}% write "
@@ -89,45 +96,6 @@ def _warn_of_low_levels(chosen: list[Quadrangle], written: str) -> None:
         )
 
 
-def _levels_of(q: Quadrangle) -> Any:
-    if isinstance(q, MixedQuantile):
-        return q.alphas
-    own = q.alpha if isinstance(q, EVaR) else q._level()
-    return () if own is None else own
-
-
-def level(text: str, option: str) -> float:
+def level(text: str, flag: str) -> float:
     """A confidence level, as 0.99 or 99%."""
-    value = number(text.removesuffix("%"), option) / (100 if text.endswith("%") else 1)
-    return confidence_level(round(value, 12), option)
-
-
-def positions(text: str, assets: "pd.Index", option: str, **reading: Any) -> Positions:
-    """From `A=0.6,B=0.4` or a file, with the options of `read_positions`."""
-    if exists(text):
-        with blaming(f"{option} {text}"):
-            found = read_positions(text, assets, **reading)
-    elif "=" not in text:
-        raise ValueError(
-            f"{option} needs pairs, as in A=0.6,B=0.4, or a file; there is no file {text!r}"
-        )
-    else:
-        pairs = [item.rsplit("=", 1) for item in names(text)]
-        if any(len(pair) != 2 for pair in pairs):
-            raise ValueError(
-                f"{option} needs pairs of an asset and a weight, as in A=0.6,B=0.4, with "
-                "no comma inside a number"
-            )
-        with blaming(option):
-            found = from_pairs(pairs)
-    require_known(found.numbers.index, assets, option)
-    return found
-
-
-def portfolio(
-    text: str,
-    assets: "pd.Index",
-    option: str = "--portfolio",
-    decimal: str | None = None,
-) -> "pd.Series":
-    return positions(text, assets, option, decimal=decimal).numbers
+    return confidence_level(round(number(text, flag), 12), flag)

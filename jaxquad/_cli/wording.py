@@ -1,51 +1,46 @@
-"""The library's messages, with flags in place of Python's arguments."""
+"""The library's options, spelled as flags."""
 
-import contextlib
-import re
-import warnings
-from collections.abc import Iterator
+import argparse
+import shlex
+from functools import partial
 
+from jaxquad._core.messages import Option, spelled
+
+# Those whose flags have other names, by their spelling in Python.
 _FLAGS = {
-    r"^a portfolio: (tol|l2)": r"--\1",
-    r"^risk_parity: budget": "--budget",
-    r"^budgets": "--risk-budgets",
-    r"^costs": "--costs",
-    r"\bhalf_life\b": "--half-life",
-    r"\bmax_steps\b": "--max-steps",
-    r"raise tol, use float64,": "raise --tol,",
-    r"use min_risk": "use --goal min-risk",
-    r"of='deviation'": "--of deviation",
-    r"a MinReturn": "--min-return",
-    r"a Leverage": "--leverage",
-    r"a RiskLimit": "--risk-limit",
-    r"(?<=add )bounds": "--lower, --upper",
-    r"(?<=[:,] )bounds(?=[.,]|$)": "--lower/--upper",
-    r"(?<= )budget(?=[.,]|$| from )": "--budget",
-    r"missing='(zero|drop)'": r"--gaps \1",
-    r"\bmin_obs[= ]": "--min-obs ",
-    r"^(window|step|lag)(?= must)": r"--\1",
-    r"lower alpha": "lower --level",
-    r"give -var and -es": "pass --negate",
-    r"^var is over ten times .*": r"\g<0>, as with --forecast-percent",
-    r"; if your own is, .*": "",
+    "alpha": "--level",
+    "amounts=True": "--amounts",
+    "amounts=False": "--weights",
+    "bounds": "--lower/--upper",
+    "budgets": "--risk-budgets",
+    "Leverage": "--leverage",
+    "max_return": "--goal max-return",
+    "min_risk": "--goal min-risk",
+    "MinReturn": "--min-return",
+    "missing='drop'": "--gaps drop",
+    "missing='zero'": "--gaps zero",
+    "returns.sub(RF, axis=0)": "--risk-free RF",
+    "RiskLimit": "--risk-limit",
+    "-var and -es": "--negate",
 }
 
 
-def _translated(message: object) -> str:
-    text = str(message)
-    for words, flag in _FLAGS.items():
-        text = re.sub(words, flag, text)
-    return text
+def in_flags(message: str | Exception, arguments: argparse.Namespace) -> str:
+    return spelled(message, partial(flag, arguments=arguments))
 
 
-@contextlib.contextmanager
-def in_flags() -> Iterator[None]:
-    """Reword errors and warnings."""
-    show = warnings.showwarning
-    try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda text, *rest: show(_translated(text), *rest)
-            yield
-    except ValueError as error:
-        error.args = (_translated(error),)
-        raise
+def flag(option: Option, arguments: argparse.Namespace) -> str:
+    """An option that this command lacks, such as a family's parameter, keeps its name."""
+    name, value = "--" + option.name.replace("_", "-"), option.value
+    if str(option) in _FLAGS:
+        return _FLAGS[str(option)]
+    if option.name not in arguments:
+        return str(option)
+    if option.name == "yearly_rate" and isinstance(value, str):
+        has_rate = "risk_free" in arguments and arguments.command != "report"
+        return f"--risk-free {shlex.quote(value)} {name}" if has_rate else name
+    if value is None or isinstance(value, bool):
+        return name.replace("--", "--no-") if value is False else name
+    if isinstance(value, list):
+        return f"{name}={shlex.quote(','.join(map(str, value)))}"
+    return f"{name} {shlex.quote(str(value))}"

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxquad._core import arrays
+from jaxquad._core.messages import option
 from jaxquad._core.rows import Rows
 from jaxquad._core.types import Either, Scalars
 
@@ -26,7 +27,7 @@ def decaying(ages: np.ndarray, half_life: Scalars) -> Float[Either, " rows"]:
         return jnp.where(half_life > 0, 0.5 ** (ages / half_life), jnp.nan)
     if np.ndim(half_life) or not arrays.as_numbers(half_life, "half_life") > 0:
         raise ValueError(
-            f"half_life must be a positive number of rows, not {half_life}"
+            option("half_life") + f" must be a positive number of rows, not {half_life}"
         )
     return 0.5 ** (ages / float(half_life))
 

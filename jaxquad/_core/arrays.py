@@ -162,12 +162,24 @@ def frozen(tree: Tree) -> Tree:
     )
 
 
+def refuse_torch_gradients(value: object, name: str) -> None:
+    """PyTorch's own advice, to detach the tensor, would leave nothing to train on."""
+    if getattr(value, "requires_grad", None) is True:
+        raise ValueError(
+            f"{name} is a PyTorch tensor that needs gradients, which cannot pass through "
+            "JAX. To train on a risk, take shares = jaxquad.training.example_weights(q, "
+            "losses.detach().cpu().numpy()), and minimise "
+            "(losses.new_tensor(shares.tolist()) * losses).sum(), which has its gradient"
+        )
+
+
 def as_numbers(value: object, name: str) -> np.ndarray:
     """Host data as floats, with NaN for missing values. Floats are not copied."""
     if is_labelled(value):
         return _frame_as_numbers(value, name)
     if isinstance(value, np.ma.MaskedArray):
         return np.where(value.mask, np.nan, as_numbers(value.data, name))
+    refuse_torch_gradients(value, name)
     try:
         array = np.asarray(value)
         if array.dtype.kind in "cmM":

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxquad._core.arrays import is_foreign, is_labelled
+from jaxquad._core.arrays import as_numbers, is_foreign, is_labelled
+from jaxquad._core.checks import require_cells
 from jaxquad._core.labels import listing
 from jaxquad._core.types import SameKind
 
@@ -68,7 +69,11 @@ def as_table(value: SameKind, name: str, are_returns: bool = False) -> SameKind:
     # A set is quick for thousands of columns.
     if all(dtype.kind in "fb" for dtype in set(value.dtypes)):
         return value
-    dates = _date_column(value, name, are_returns)
+    dates, *others = date_columns(value, are_returns) or [None]
+    if others:
+        raise ValueError(
+            f"{name} has several columns of dates, {listing([dates, *others])}; keep one"
+        )
     if dates is None and not (value.index.has_duplicates and _is_dated(value.index)):
         return value
     frame = value if dates is None else value.set_index(dates)
@@ -76,7 +81,7 @@ def as_table(value: SameKind, name: str, are_returns: bool = False) -> SameKind:
         return value
     names = [label for label, column in frame.items() if _names_assets(column)]
     if len(names) == 1 and frame.shape[1] == 2:
-        return _spread(frame.set_index(names, append=True).iloc[:, 0], name)
+        return _by_levels(frame.set_index(names, append=True).iloc[:, 0], name)
     if names and frame.index.has_duplicates:
         raise ValueError(
             f"{name} is a long table with the columns {listing(value.columns)}; select "
@@ -116,9 +121,7 @@ def in_pandas(value: object) -> "pd.Series | pd.DataFrame":
     )
 
 
-def _date_column(
-    frame: "pd.DataFrame", name: str, are_returns: bool = False
-) -> SameKind:
+def date_columns(frame: "pd.DataFrame", are_returns: bool) -> list[SameKind]:
     import pandas as pd
 
     from jaxquad._core.dates.spellings import DATE, DATE_HEADING
@@ -140,12 +143,7 @@ def _date_column(
         is_likely = is_named + is_spelled + are_returns >= 2
         return is_likely and _is_dated(pd.Index(column.dropna().unique(), name="date"))
 
-    found = [label for label, column in frame.items() if holds_dates(label, column)]
-    if len(found) > 1:
-        raise ValueError(
-            f"{name} has several columns of dates, {listing(found)}; keep one"
-        )
-    return found[0] if found else None
+    return [label for label, column in frame.items() if holds_dates(label, column)]
 
 
 def _names_assets(column: "pd.Series") -> bool:
@@ -167,13 +165,9 @@ def _names_assets(column: "pd.Series") -> bool:
 
 
 def _is_dated(index: "pd.Index") -> bool:
-    from jaxquad._core.dates.periods import as_dates
-    from jaxquad._core.dates.spellings import DayOrMonthError
+    from jaxquad._core.dates.periods import is_dated
 
-    try:
-        return as_dates("the index", index) is not None
-    except DayOrMonthError:
-        return True
+    return is_dated(index)
 
 
 def _unstacked(
@@ -202,20 +196,38 @@ def _unstacked(
 def unstacked(table: SameKind, name: str) -> SameKind:
     """One column with two levels of labels, spread by the level that holds no dates."""
     series = table if table.ndim == 1 else table.iloc[:, 0]
-    is_dated = list(map(_is_dated, series.index.levels))
-    if sum(is_dated) != 1:
+    has_dates = list(map(_is_dated, series.index.levels))
+    if sum(has_dates) != 1:
         return table
-    return _spread(series if is_dated[0] else series.swaplevel(), name)
+    return _by_levels(series if has_dates[0] else series.swaplevel(), name)
 
 
-def _spread(long: "pd.Series", name: str) -> "pd.DataFrame":
+def _by_levels(long: "pd.Series", name: str) -> "pd.DataFrame":
+    dates, assets = map(long.index.get_level_values, (0, 1))
+    rows, _ = dates.factorize(use_na_sentinel=False)
+    return spread(long, rows, dates.unique(), assets, name)
+
+
+def spread(
+    values: SameKind, rows: np.ndarray, dates: "pd.Index", assets: "pd.Index", name: str
+) -> "pd.DataFrame":
+    """A long table as a wide one. `rows` has the place of each value among the `dates`."""
+    import pandas as pd
+
     from jaxquad._core.dates.periods import date_text
 
-    dates, assets = (long.index.get_level_values(level) for level in (0, 1))
     if assets.hasnans:
         raise ValueError(f"{name} has a row without an asset")
-    if long.index.has_duplicates:
-        date, asset = long.index[long.index.duplicated()][0]
-        raise ValueError(f"{name} has the duplicate date {date_text(date)} for {asset}")
-    wide = long.unstack().reindex(index=dates.unique(), columns=assets.unique())
-    return wide.set_axis(list(wide.columns), axis=1)
+    columns, names = assets.factorize()
+    require_cells(len(dates), len(names), f"spread by asset, {name}")
+    places = rows * len(names) + columns
+    is_filled = np.zeros(len(dates) * len(names), bool)
+    is_filled[places] = True
+    if np.count_nonzero(is_filled) < len(places):
+        again = int(np.argmax(pd.Index(places).duplicated()))
+        raise ValueError(
+            f"{name} has the duplicate date {date_text(dates[rows[again]])} for {assets[again]}"
+        )
+    table = np.full(len(is_filled), np.nan)
+    table[places] = as_numbers(values, name)
+    return pd.DataFrame(table.reshape(-1, len(names)), dates, list(names), copy=False)

@@ -24,6 +24,15 @@ def require_unique(labels: "pd.Index", name: str) -> None:
         raise ValueError(f"{name} has duplicate labels: {repeated}")
 
 
+def column_labels(value: SameKind, name: str) -> Labels:
+    if not is_labelled(value):
+        return None
+    if value.ndim == 1:
+        return value.to_frame().columns
+    require_unique(value.columns, f"the header of {name}")
+    return value.columns
+
+
 def aligned(value: SameKind, labels: Labels, name: str, axis: int = 0) -> SameKind:
     """A labelled `value` in the order of `labels`, all of which it must have."""
     if labels is None or not is_labelled(value) or value.axes[axis].equals(labels):

@@ -4,21 +4,22 @@ import numpy as np
 import pandas as pd
 
 from jaxquad._core.ages import in_time_order
-from jaxquad._core.history import History, by_position, history_of, horizon_of
+from jaxquad._core.dates.periods import horizon_of
 from jaxquad._core.labels import with_comparable_rows
+from jaxquad._core.panel import Panel
 from jaxquad._core.types import SameKind
 
 HOLIDAY = 5  # days
 
 
 def known_before(
-    returns: History, predictors: SameKind, name: str, lag: int = 1, fills: bool = False
+    returns: Panel, predictors: SameKind, name: str, lag: int = 1, fills: bool = False
 ) -> tuple[np.ndarray, pd.Index]:
     """For each date and the one after the last, the `lag`-th row before; and the columns.
 
     Daily predictors may be a holiday older than that. With `fills`, so may each value.
     """
-    own, dates = history_of(predictors, name), returns.dates
+    own, dates = Panel.in_time_order(predictors, name), returns.dates
     if returns.is_labelled and own.is_labelled:
         tables = {
             "returns": pd.Series(0, dates),
@@ -29,7 +30,7 @@ def known_before(
         if not dates.isin(known.index).any():
             raise ValueError(f"returns and {name} have no common dates or row labels")
     else:
-        known = by_position(own, returns, name)
+        known = own.by_position(returns)
     spare = HOLIDAY * (horizon_of(returns.dates) == "1 day")
     is_open = known.index.isin(dates[~np.isnan(returns.values).all(axis=1)])
     if spare and known.notna().any(axis=None):

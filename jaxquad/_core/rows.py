@@ -30,15 +30,6 @@ class Rows(NamedTuple):
     is_reordered: bool = False  # whether x had them in another order
 
 
-def column_labels(value: SameKind, name: str) -> Labels:
-    if not arrays.is_labelled(value):
-        return None
-    if value.ndim == 1:
-        return value.to_frame().columns
-    require_unique(value.columns, f"the header of {name}")
-    return value.columns
-
-
 def on_common_rows(
     x: SameKind,
     y: SameKind,
@@ -69,7 +60,12 @@ def on_common_rows(
 
     require_unique(y.index, y_name)
     require_unique(x.index, x_name)
-    shared = y.index.isin(x.index) & ~y.index.isin(closed)
+    own = y.index
+    if are_returns:
+        # A return that may span an absent day counts as absent itself.
+        own = own[~returns.after_absent_days(y.index, x.index, closed)]
+        x = x[~returns.after_absent_days(x.index, y.index, closed)]
+    shared = y.index.isin(x.index) & y.index.isin(own) & ~y.index.isin(closed)
     if not shared.any():
         raise ValueError(
             f"{y_name} and {x_name} have no common dates or row labels: {y_name} has "
@@ -84,8 +80,8 @@ def on_common_rows(
             )
         weights = weights[shared]
     keys = y.index[shared]
-    only_in_y = y.index[~shared & ~y.index.isin(closed)]
-    only_in_x = x.index[~x.index.isin(y.index) & ~x.index.isin(closed)]
+    only_in_y = y.index[~y.index.isin(x.index) & ~y.index.isin(closed)]
+    only_in_x = x.index[~x.index.isin(own) & ~x.index.isin(closed)]
     within = 0
     if hasattr(keys, "day_of_week"):
         within = int(((only_in_x > keys.min()) & (only_in_x < keys.max())).sum())

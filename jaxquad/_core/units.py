@@ -1,14 +1,17 @@
-"""Signs that values are not decimal returns. They raise doubts, and never convert."""
+"""Signs that values are not simple decimal returns. They raise doubts, and never convert."""
 
 import re
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxquad._core.labels import listing
 from jaxquad._core.warnings import DataWarning, warn
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
+
+    import pandas as pd
 
     from jaxquad._core.types import Labels
 
@@ -19,6 +22,12 @@ RATE_HEADING = re.compile(
     rf"|eonia|\bestr\b|{YEARLY_SERIES}",
     re.IGNORECASE,
 )
+LOG_HEADING = re.compile(
+    r"(?<![a-z])(?:log|ln)(?:arithmic)?[\W_]*(?:ret|diff|rend)|^lret$|continuously.compounded",
+    re.IGNORECASE,
+)
+# A split divides a price by one of these, and a reverse split multiplies it.
+_SPLITS = np.array([2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 50, 100])
 # Decimal returns are not above these sizes half of the time.
 LARGE = 0.3
 _LARGE_BY_FREQUENCY = {"annual": 1.0, "quarterly": 0.5}
@@ -104,6 +113,12 @@ def warn_of_units(
     """Warn if a frame holds what would stop the reading of a file."""
     if columns is None or not isinstance(values, np.ndarray) or values.size == 0:
         return
+    if LOG_HEADING.search(" | ".join(map(str, columns.tolist()))):
+        warn(
+            f"a heading of {name} says that it holds log returns, but they are taken for "
+            "simple ones; convert them with numpy.expm1, and rename the column",
+            DataWarning,
+        )
     sample = _sample(values, 32)
     if (sample < 0).any(axis=0).all() and not (np.abs(sample) > 0.1).mean(
         axis=0
@@ -135,6 +150,34 @@ def warn_of_units(
         f"(typically {typical(values[:, found[0]]):.3g}){others}; if so, {remedy}",
         DataWarning,
     )
+
+
+def warn_of_splits(returns: np.ndarray, dates: "pd.Index", assets: "pd.Index") -> None:
+    """A price that was not adjusted for a split jumps by nearly a whole ratio in a day."""
+    from jaxquad._core.dates.periods import daily_dates, date_text
+
+    rows, columns = np.nonzero(((returns < -0.48) & (returns > -1)) | (returns > 0.9))
+    # A column with many such returns is in another unit, or is no share.
+    is_rare = np.bincount(columns)[columns] <= 2 + len(returns) // 250
+    rows, columns = rows[is_rare], columns[is_rare]
+    if not len(rows) or daily_dates(dates) is None:
+        return
+    jumps = abs(np.log1p(returns[rows, columns]))
+    # Prices do halve in a day, so that must come closer to its ratio than a larger jump.
+    margins = np.where(_SPLITS == 2, 0.035, 0.1)
+    is_split = (abs(jumps[:, None] - np.log(_SPLITS)) < margins).any(axis=1)
+    found = [
+        f"{assets[column]} on {date_text(dates[row])} ({returns[row, column]:+.0%})"
+        for row, column in zip(
+            rows[is_split].tolist(), columns[is_split].tolist(), strict=True
+        )
+    ]
+    if found:
+        warn(
+            f"a return looks like a split of the shares: {listing(found)}. If it was one, "
+            "use prices that are adjusted for splits",
+            DataWarning,
+        )
 
 
 def _sample(values: np.ndarray, rows: int) -> np.ndarray:

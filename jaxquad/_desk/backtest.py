@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxquad._core import arrays
+from jaxquad._core.checks import confidence_level
 from jaxquad._core.frames import as_tables
-from jaxquad._core.history import History, confidence_level, history_of
 from jaxquad._core.labels import listing, require_unique, with_comparable_rows
+from jaxquad._core.messages import option
+from jaxquad._core.panel import Panel
 from jaxquad._core.summary import Summary
 from jaxquad._core.types import Numbers, SameKind
 from jaxquad._core.warnings import DataWarning, warn
@@ -65,7 +67,7 @@ def backtest(
         {"returns": returns, "var": var, "es": es},
     )
     returns, var, es = as_tables(given, are_returns=True)
-    history = history_of(returns)
+    history = Panel.in_time_order(returns)
     losses, line = -history.values, _matched(var, history, "var")
     known = ~np.isnan(losses + line)
     # A loss that equals its forecast, as with stale prices, is no exceedance.
@@ -109,22 +111,44 @@ def _zones(exceedances: np.ndarray, count: np.ndarray, rate: float) -> np.ndarra
 def _shortfall_tests(
     losses: np.ndarray, var: np.ndarray, es: np.ndarray, hits: np.ndarray, rate: float
 ) -> dict[str, np.ndarray]:
-    from scipy.special import bdtr, gammaincc
-
     score = (hits * (losses - var) / rate + var) / es + np.log(es) - 1
     count, z2 = np.sum(~np.isnan(score), axis=0), 1 - _mean(hits * losses / es) / rate
-    # If the forecasts are right, exceedances are binomial, and each loss over ES has a mean
-    # of 1. Its part beyond VaR is taken to be exponential, so that k of them sum to a gamma.
-    share = np.minimum(_mean(np.where(np.isnan(score), np.nan, var / es)), 1 - 1e-12)
-    most = count.max() * rate
-    k = np.arange(int(most + 10 * most**0.5) + 20)[:, None]
-    chances = np.diff(bdtr(np.minimum(k, count), count, rate), axis=0)
-    beyond = ((1 - z2) * count * rate - k[1:] * share) / (1 - share)
-    p = (chances * gammaincc(k[1:], np.maximum(beyond, 0))).sum(axis=0)
-    return {"fz0": _mean(score), "z2": z2, "z2_p": np.where(z2 >= 1, 1, p)}
+    shares = _mean(np.where(np.isnan(score), np.nan, var / es))
+    totals = (1 - z2) * count * rate
+    p = [
+        _chance_of_more(*each, rate) for each in zip(totals, count, shares, strict=True)
+    ]
+    return {"fz0": _mean(score), "z2": z2, "z2_p": np.array(p)}
 
 
-def _matched(forecast: SameKind, history: History, name: str) -> np.ndarray:
+def _chance_of_more(total: float, count: int, share: float, rate: float) -> float:
+    """That right forecasts' exceedances, each over its ES, sum to at least `total`.
+
+    Their number is binomial. Each is taken to be Pareto, from VaR's `share` of ES and with
+    the mean 1, as in any fat tail. The sum's distribution is found on a grid by Fourier's
+    transform (Embrechts and Frei, 2009, "Panjer recursion versus FFT for compound
+    distributions").
+    """
+    if not total > 0:
+        return 1.0 if total <= 0 else np.nan
+    # Up to a half, the share sets the index of the tail. Below, the tail starts earlier.
+    index = 1 / (1 - np.clip(share, 0.5, 1 - 1e-9))
+    start, scale = min(share, 1 - 1e-9), (1 - min(share, 1 - 1e-9)) * (index - 1)
+    points = int(np.clip(64 * total, 1024, 2**18))
+    step = total / (points - 0.5)
+    # Second differences of the mean excess give masses on the grid that keep the mean.
+    beyond = np.arange(-1, points + 1) * step - start
+    excess = (1 - start) * (1 + np.maximum(beyond, 0) / scale) ** (1 - index)
+    excess -= np.minimum(beyond, 0)
+    excess[0] = 1 + step
+    masses = np.diff(excess, 2) / step
+    # The tilt keeps larger sums from wrapping round into the grid.
+    tilt = np.exp(-5 * np.arange(points) / points)
+    spectrum = (1 - rate + rate * np.fft.rfft(masses * tilt, 4 * points)) ** count
+    return float(np.clip(1 - np.sum(np.fft.irfft(spectrum)[:points] / tilt), 0, 1))
+
+
+def _matched(forecast: SameKind, history: Panel, name: str) -> np.ndarray:
     """On the dates and assets of the returns, with NaN where it has none."""
     import pandas as pd
 
@@ -136,20 +160,20 @@ def _matched(forecast: SameKind, history: History, name: str) -> np.ndarray:
             and forecast.index.to_flat_index().astype(object).isin(assets).all()
         )
         if not is_by_asset:
-            return _by_label(history_of(forecast, name), history, name)
+            return _by_label(Panel.in_time_order(forecast, name), history, name)
         forecast = forecast.reindex(assets)
     values = arrays.as_numbers(forecast, name)
     if values.shape in (np.shape(history.given), shape):
-        return history_of(values, name).values[history.order]
+        return Panel.in_time_order(values, name).values[history.order]
     if values.shape in ((), shape[1:]):
-        return history_of(np.broadcast_to(values, shape), name).values
+        return Panel.in_time_order(np.broadcast_to(values, shape), name).values
     raise ValueError(
         f"{name} has shape {values.shape}, but returns {np.shape(history.given)}; give both "
         "their dates, or put NaN where there is no forecast"
     )
 
 
-def _by_label(own: History, history: History, name: str) -> np.ndarray:
+def _by_label(own: Panel, history: Panel, name: str) -> np.ndarray:
     import pandas as pd
 
     assets, table = history.assets, pd.DataFrame(own.values, own.dates, own.assets)
@@ -171,7 +195,7 @@ def _by_label(own: History, history: History, name: str) -> np.ndarray:
 
 
 def _check(
-    history: History, var: np.ndarray, known: np.ndarray, hits: np.ndarray, alpha: float
+    history: Panel, var: np.ndarray, known: np.ndarray, hits: np.ndarray, alpha: float
 ) -> None:
     assets, sizes = history.assets.to_numpy(), np.where(known, abs(history.values), 0)
     if not known.any():
@@ -182,7 +206,7 @@ def _check(
     if is_negated.any():
         raise ValueError(
             f"var is negative, and mostly exceeded, for {listing(assets[is_negated])}. It must "
-            "be a loss: if it is a quantile of returns, give -var and -es"
+            "be a loss: if it is a quantile of returns, give " + option("-var and -es")
         )
     lost = np.logical_or.accumulate(known) & ~known & ~np.isnan(history.values)
     for is_so, message in (
@@ -196,6 +220,12 @@ def _check(
             "var is over ten times the largest return of {}; give both in the same units",
         ),
         (
+            _has_seen_its_return(history.values, var),
+            "var rises with the size of the same date's return for {}, as if it were dated by "
+            "the last return that it had seen, which flatters it. If so, move each forecast "
+            "to the next date",
+        ),
+        (
             _mean(abs(var))
             < sizes.sum(axis=0) / (known.sum(axis=0) + 1) / 10 * (alpha >= 0.9),
             "var is under a tenth of a typical return of {}; give both in the same units",
@@ -203,6 +233,18 @@ def _check(
     ):
         if is_so.any():
             warn(message.format(listing(assets[is_so])), DataWarning)
+
+
+def _has_seen_its_return(returns: np.ndarray, var: np.ndarray) -> np.ndarray:
+    """A true forecast's change says little of the size of its return, relative to it."""
+    with np.errstate(all="ignore"):
+        change, size = var[1:] / var[:-1] - 1, abs(returns[1:] / var[1:])
+        both = np.where(np.isfinite(change + size), [change, size], np.nan)
+        change, size = (a - _mean(a) for a in both)
+        correlation = _mean(change * size) / np.sqrt(_mean(change**2) * _mean(size**2))
+        return correlation > np.maximum(
+            0.2, 5 / np.sqrt(np.sum(~np.isnan(size), axis=0))
+        )
 
 
 def _checked_es(

@@ -5,10 +5,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxquad._core import arrays
-from jaxquad._core.history import history_of
 from jaxquad._core.labels import place
+from jaxquad._core.panel import Panel
 from jaxquad._core.types import Numbers, SameKind
-from jaxquad._core.units import warn_of_units
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,14 +30,14 @@ def drawdowns(returns: Numbers, *, compounded: bool = False) -> SameKind:
     """
     if arrays.stays_in_jax(None, returns):
         return falls(arrays.as_array(returns, "returns"), compounded)
-    history = history_of(returns)
+    history = Panel.in_time_order(returns)
     if compounded and (is_ruin := history.values < -1).any():
+        where = place(is_ruin, (history.rows, history.columns))
         raise ValueError(
-            f"returns is below -1 at {place(is_ruin, history[1:3])}, so it cannot be "
+            f"returns is below -1 at {where}, so it cannot be "
             "compounded; divide percent by 100, or sum amounts with compounded=False"
         )
-    if history.is_labelled:
-        warn_of_units(*history[:3], "returns")
+    history.warn_of_units()
     return history.like(falls(history.values, compounded))
 
 

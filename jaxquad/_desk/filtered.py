@@ -10,6 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 # The quick average follows a storm, and the slow one keeps a lull from being believed.
 _DECAYS, _SHARES = np.array([[0.9], [0.99]]), np.array([0.7, 0.3])
 _FIRST_ROWS = 20
+_BLOCK = 2**16  # entries of the windows, which overlap, that are copied at a time
 
 
 def forecasts(
@@ -24,7 +25,10 @@ def forecasts(
         ratios = own[rows] / np.where(divisor > 0, divisor, 1)[rows]
         seen = np.searchsorted(rows, starts)
         windows = sliding_window_view(np.r_[np.full(window, -np.inf), ratios], window)
-        found = _tails(windows[seen], np.clip(seen, 1, window), alpha)
+        blocks = np.array_split(seen, min(len(seen) * window // _BLOCK + 1, len(seen)))
+        found = np.hstack(
+            [_tails(windows[at], np.clip(at, 1, window), alpha) for at in blocks]
+        )
         tails[:, 1:, asset] = np.where(seen >= min_obs, found, np.nan)
     latest = np.searchsorted(starts, np.arange(len(scale)), side="right")
     return tails[0, latest] * scale, tails[1, latest] * scale

@@ -5,25 +5,21 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from jaxquad._core.dates.periods import date_text
+from jaxquad._core.checks import confidence_level, whole_number
+from jaxquad._core.dates.periods import date_text, horizon_of
 from jaxquad._core.frames import as_tables
-from jaxquad._core.history import (
-    History,
-    confidence_level,
-    history_of,
-    horizon_of,
-)
 from jaxquad._core.labels import listing
 from jaxquad._core.lags import HOLIDAY, known_before
+from jaxquad._core.messages import option
+from jaxquad._core.panel import Panel
 from jaxquad._core.summary import Summary
 from jaxquad._core.types import Numbers, SameKind
-from jaxquad._core.units import warn_of_units
+from jaxquad._core.units import warn_of_splits
 from jaxquad._core.warnings import DataWarning, warn
 from jaxquad._desk import filtered
 
 # So many returns of 0 in a row take the volatility down to a third.
 _STALE = 20
-STALE_PRICES = "many returns in a row are 0 for"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -89,7 +85,7 @@ def forecast_risk(
 
     Without predictors it is filtered historical simulation, and the volatility is updated
     at every row. With them, VaR is a quantile regression on the predictors of the row
-    before, and ES a regression of the losses beyond it. ES is never below VaR.
+    before, and ES a regression of the losses beyond it. ES is above VaR.
 
     Args:
         returns: a column for each asset, or one series.
@@ -108,10 +104,20 @@ def forecast_risk(
     """
     given = {"returns": returns, "predictors": predictors}
     returns, predictors = as_tables(given, are_returns=True)
-    history, alpha = history_of(returns), confidence_level(alpha, "alpha")
-    if history.is_labelled:
-        warn_of_units(*history[:3], "returns")
-    warn_of_stale_prices(*history[:3])
+    history, alpha = Panel.in_time_order(returns), confidence_level(alpha, "alpha")
+    history.warn_of_units()
+    warn_of_doubtful_prices(history)
+    return forecast_of(history, predictors, alpha, window, step, min_obs)
+
+
+def forecast_of(
+    history: Panel,
+    predictors: "Numbers | None",
+    alpha: float,
+    window: int,
+    step: int = 20,
+    min_obs: int | None = None,
+) -> RiskForecast:
     losses, dates, assets = -history.values, history.dates, history.assets
     min_obs = _checked(len(losses), alpha, window, step, min_obs)
     plan = alpha, np.arange(window, len(losses) + 1, step), window, min_obs
@@ -153,29 +159,26 @@ def _checked(
     rows: int, alpha: float, window: int, step: int, min_obs: int | None
 ) -> int:
     """`min_obs`. By default it is also enough for one loss to lie in the tail."""
-    given = {
-        "window": window,
-        "step": step,
-        "min_obs": 1 if min_obs is None else min_obs,
-    }
-    for name, value in given.items():
-        if not isinstance(value, int | np.integer) or value < 1:
-            raise ValueError(
-                f"{name} must be a whole number of rows, 1 or more, not {value!r}"
-            )
+    for name, value in ("window", window), ("step", step), ("min_obs", min_obs):
+        whole_number(1 if value is None and name == "min_obs" else value, name)
     if window > rows:
         raise ValueError(
-            f"the window has {window:,} rows, but returns has only {rows:,}; give a shorter one"
+            f"the window has {window:,} rows, but returns has only {rows:,}, which is the "
+            "limit; give a shorter one"
         )
     needed = least_rows(alpha)
     min_obs = min_obs or min(max(window // 2, needed), window)
     if min_obs > window:
-        raise ValueError(f"min_obs is {min_obs:,}, but the window has {window:,} rows")
+        raise ValueError(
+            option("min_obs") + f" is {min_obs:,}, but the window has {window:,} rows"
+        )
     if min_obs < needed:
         warn(
             f"{min_obs:,} returns say little of the worst {100 * (1 - alpha):g}%, so "
             "VaR and ES will "
-            f"be too low; lower alpha, or fit on {needed:,} rows or more",
+            "be too low; lower "
+            + option("alpha")
+            + f", or fit on {needed:,} rows or more",
             DataWarning,
         )
     return min_obs
@@ -186,10 +189,10 @@ def least_rows(alpha: float) -> int:
     return int(np.ceil(alpha / (1 - alpha) - 1e-9))
 
 
-def warn_of_stale_prices(
-    returns: np.ndarray, dates: pd.Index, assets: pd.Index
-) -> None:
-    """A column that never moves is cash."""
+def warn_of_doubtful_prices(history: Panel) -> None:
+    """Of splits, and of stale prices. A column that never moves is cash."""
+    returns, dates, assets = history.values, history.dates, history.assets
+    warn_of_splits(returns, dates, assets)
     is_zero, runs = returns == 0, []
     may_be = (is_zero.sum(axis=0) >= _STALE) & (abs(returns) > 0).any(axis=0)
     for i in np.flatnonzero(may_be).tolist():
@@ -201,22 +204,27 @@ def warn_of_stale_prices(
             runs.append(f"{assets[i]} ({stop - start:,} up to {end})")
     if runs:
         warn(
-            f"{STALE_PRICES} {listing(runs)}, which makes the risk look small; if the "
+            f"many returns in a row are 0 for {listing(runs)}, which makes the risk look "
+            "small; if the "
             "price was stale or suspended, make those returns missing",
             DataWarning,
         )
 
 
 def _report_trouble(
-    var: np.ndarray, history: History, min_obs: int, has_lines: bool
+    var: np.ndarray, history: Panel, min_obs: int, has_lines: bool
 ) -> None:
     has_forecast, assets = ~np.isnan(var), history.assets
-    remedy = f"a fit needs min_obs={min_obs:,} returns" + " with predictors" * has_lines
+    remedy = (
+        "a fit needs "
+        + option("min_obs", min_obs)
+        + (" returns with predictors" if has_lines else " returns")
+    )
     if not has_forecast.any():
-        raise ValueError(f"no asset has enough rows for a forecast: {remedy}")
+        raise ValueError("no asset has enough rows for a forecast: " + remedy)
     if (is_short := ~has_forecast.any(axis=0)).any():
         warn(
-            f"there is no forecast for {listing(assets[is_short])}: {remedy}",
+            f"there is no forecast for {listing(assets[is_short])}: " + remedy,
             DataWarning,
         )
     lost = (np.logical_or.accumulate(has_forecast) & ~has_forecast).any(axis=1)

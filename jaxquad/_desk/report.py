@@ -1,36 +1,32 @@
 """A portfolio's risk in figures: how much, from where, and how far to trust them."""
 
 import dataclasses
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from jaxquad._core.dates.periods import date_text
+from jaxquad._core.atomic import replacing
+from jaxquad._core.checks import confidence_level
+from jaxquad._core.dates import halts
+from jaxquad._core.dates.periods import date_text, horizon_of, on_weekends
 from jaxquad._core.dates.returns import held_together
 from jaxquad._core.frames import as_tables
-from jaxquad._core.history import (
-    History,
-    confidence_level,
-    history_of,
-    horizon_of,
-    on_weekends,
-)
 from jaxquad._core.labels import listing
+from jaxquad._core.messages import options_of
+from jaxquad._core.panel import Panel
 from jaxquad._core.summary import Summary
 from jaxquad._core.types import Numbers, Portfolio
-from jaxquad._core.units import warn_of_units
-from jaxquad._core.warnings import DataWarning, warn
+from jaxquad._core.warnings import Caution, DataWarning, cautions_to, warn
+from jaxquad._core.wealth import are_amounts
 from jaxquad._desk import sections, sources
 from jaxquad._desk.backtest import backtest
 from jaxquad._desk.drawdowns import deepest, falls
 from jaxquad._desk.forecast import (
-    STALE_PRICES,
-    forecast_risk,
+    forecast_of,
     least_rows,
-    warn_of_stale_prices,
+    warn_of_doubtful_prices,
 )
 from jaxquad._factor.common_dates import common_dates
 from jaxquad._factor.portfolios import match_one
@@ -38,8 +34,6 @@ from jaxquad._quadrangles.divergences import EVaR
 from jaxquad._quadrangles.quantile import Quantile
 
 _WINDOW, _WORST = 500, 10
-# Positions whose sizes sum to more are taken for amounts of money.
-_MOST_LEVERAGE = 5
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -99,7 +93,8 @@ class RiskReport:
 
         text = page(title, self._sections(), self.history, self.notes)
         if path is not None:
-            Path(path).write_text(text, encoding="utf-8")
+            with replacing(path) as stream:
+                stream.write(text.encode())
         return text
 
     def _sections(self) -> dict[str, Summary]:
@@ -136,7 +131,8 @@ def risk_report(
         levels: confidence levels: 0.99 is the worst 1%.
         missing: as in `contributions`.
         amounts: whether the positions are money, so that losses are shown as money and
-            drawdowns are summed. By default they are if their sizes sum to more than 5.
+            drawdowns are summed. By default they are if they sum to more than 5, or their
+            sizes to more than 100. Sizes that could be either are refused.
 
     Example:
         >>> returns, factors = jq.load_example()
@@ -147,6 +143,30 @@ def risk_report(
         0.95   0.057  0.086  0.108
         0.99   0.108  0.126  0.134
     """
+    cautions: list[Caution] = []
+    with cautions_to(cautions.append):
+        report = _report(returns, positions, factors, groups, levels, missing, amounts)
+    for caution in dict.fromkeys(cautions):
+        warn(*caution)
+    # Whoever receives the report must see them too. Those that only ask for an option
+    # to be chosen are among its notes already.
+    said = (
+        _sentence(a.message)
+        for a in dict.fromkeys(cautions)
+        if not options_of(a.message)
+    )
+    return dataclasses.replace(report, notes=(*report.notes, *said))
+
+
+def _report(
+    returns: Numbers,
+    positions: Portfolio,
+    factors: "Numbers | None",
+    groups: "Mapping | pd.Series | None",
+    levels: float | Sequence[float],
+    missing: str | None,
+    amounts: bool | None,
+) -> RiskReport:
     levels = [
         confidence_level(a, "each level") for a in np.ravel(np.array(levels, object))
     ]
@@ -155,13 +175,15 @@ def risk_report(
     returns, factors = as_tables(
         {"returns": returns, "factors": factors}, are_returns=True
     )
-    levels, history = sorted(set(levels)), history_of(returns)
+    levels, history = sorted(set(levels)), Panel.in_time_order(returns)
     given, held = _holdings(history, getattr(positions, "positions", positions))
-    frame = pd.DataFrame(history.values[:, given], history.dates, history.assets[given])
-    frame.attrs = getattr(history.given, "attrs", {})
-    in_amounts = bool(held.abs().sum() > _MOST_LEVERAGE if amounts is None else amounts)
+    frame = history.frame().loc[:, given]
+    in_amounts = are_amounts(held.to_numpy()) if amounts is None else bool(amounts)
 
     is_held, every = held.to_numpy() != 0, np.ones(len(frame), bool)
+    if history.is_labelled:
+        Panel.of(frame, "returns").warn_of_units()
+    warn_of_doubtful_prices(Panel.of(frame.loc[:, is_held], "returns"))
     values, is_used = common_dates(frame, is_held, every, missing)
     is_shut = on_weekends(frame.index) & np.isnan(values[:, is_held]).all(axis=1)
     # The marginal risk of an asset that is not held includes its weekends too.
@@ -173,27 +195,14 @@ def risk_report(
     gains = np.where(is_held, values, 0) * held.to_numpy()
     profit = pd.Series(gains.sum(axis=1), dates, name="portfolio")
 
-    # Whoever receives the report must see the warnings too.
-    with warnings.catch_warnings(
-        record=True, action="always", category=DataWarning
-    ) as caught:
-        if history.is_labelled:
-            warn_of_units(frame.to_numpy(), frame.index, frame.columns, "returns")
-        warn_of_stale_prices(
-            frame.to_numpy()[:, is_held], frame.index, held.index[is_held]
+    risk, masses = _risks(profit, levels)
+    by_factor = None
+    if factors is not None:
+        ends_halt = pd.Series(
+            halts.spanning(frame)[is_used][:, is_held].any(axis=1), dates
         )
-        warnings.filterwarnings(
-            "ignore", STALE_PRICES
-        )  # of the portfolio, which has no name
-        risk, masses = _risks(profit, levels)
-        by_factor = (
-            None
-            if factors is None
-            else sources.by_factor(profit, factors, masses, history)
-        )
-        forecast, tests, past = _forecasts(profit, levels)
-    for each in caught or ():
-        warn(str(each.message), each.category)  # type: ignore[arg-type]
+        by_factor = sources.by_factor(profit, factors, masses, history, ends_halt)
+    forecast, tests, past = _forecasts(profit, levels)
 
     marginal = _marginal(values, masses).set_axis(held.index)
     parts = pd.concat([held, marginal.fillna(0).mul(held, axis=0) + 0], axis=1)
@@ -201,10 +210,7 @@ def risk_report(
     fall = pd.Series(falls(profit.to_numpy(), compounds), dates)
     long, short = held[held > 0].sum(), held[held < 0].sum()
     sums = {"long": long, "short": short, "net": long + short, "gross": long - short}
-    notes = [
-        *_notes(held, in_amounts, frame, is_used, is_shut, missing),
-        *(_sentence(a.message) for a in caught or ()),
-    ]
+    notes = _notes(held, in_amounts, frame, is_used, is_shut, missing)
     span = f"{date_text(dates[0])} to {date_text(dates[-1])}"
     facts = {
         "Dates": f"{span}, {len(dates):,} of the {len(frame):,} given",
@@ -231,7 +237,7 @@ def risk_report(
     )
 
 
-def _holdings(history: History, positions: Portfolio) -> tuple[np.ndarray, pd.Series]:
+def _holdings(history: Panel, positions: Portfolio) -> tuple[np.ndarray, pd.Series]:
     """Which assets the positions name, if only with a 0, and their positions."""
     assets = history.assets
     if isinstance(positions, pd.DataFrame) and positions.shape[1] == 1:
@@ -292,7 +298,7 @@ def _forecasts(
         window = max(min(_WINDOW, len(values) // 2), least_rows(alpha), 20)
         if window >= len(values):
             continue
-        found = forecast_risk(values, alpha=alpha, window=window)
+        found = forecast_of(Panel.in_time_order(values), None, alpha, window)
         following[alpha] = [*found.next(), window]
         tests[alpha] = backtest(values, found.var, found.es, alpha=alpha)
         past |= {
@@ -334,6 +340,10 @@ def _notes(
         notes.append(
             f"The positions sum to {total:,.10g}, not 1, and are not rescaled. They are "
             f"read as {reading}."
+        )
+    elif in_amounts:
+        notes.append(
+            "The positions are read as amounts, and losses are in the same unit."
         )
     if (traded := (frame[is_shut].notna() & (held.to_numpy() != 0)).any()).any():
         notes.append(

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxquad._core import arrays
-from jaxquad._core.history import History, by_position, history_of
 from jaxquad._core.labels import listing, require_unique
+from jaxquad._core.panel import Panel
 from jaxquad._core.types import Numbers
 from jaxquad._core.units import warn_of_units
 from jaxquad._core.warnings import DataWarning, warn
@@ -46,11 +46,18 @@ def by_group(parts: pd.DataFrame, groups: Mapping | pd.Series) -> pd.DataFrame:
 
 
 def by_factor(
-    profit: pd.Series, factors: Numbers, masses: pd.DataFrame, history: History
+    profit: pd.Series,
+    factors: Numbers,
+    masses: pd.DataFrame,
+    history: Panel,
+    ends_halt: pd.Series,
 ) -> pd.DataFrame:
-    """`masses` are the dates' probabilities, a column for each risk."""
+    """`masses` are the dates' probabilities, a column for each risk.
+
+    The exposures are fitted without the dates on which a held asset's return ends a halt.
+    """
     if not (arrays.is_labelled(factors) and history.is_labelled):
-        factors = by_position(history_of(factors, "factors"), history, "factors")
+        factors = Panel.in_time_order(factors, "factors").by_position(history)
     # In a small unit, since pairing two calendars compounds some days.
     unit = 100 * profit.abs().max() or 1
     data, _ = gather(factors, profit / unit, None, None, are_returns=True)
@@ -61,7 +68,9 @@ def by_factor(
             f"rename the factor {listing(clashes)}: the table has such a row"
         )
     x = pd.DataFrame(data.x, columns=names)
-    fit = regress(Mean(), x, unit * data.y[:, 0])
+    fit = regress(
+        Mean(), x, unit * data.y[:, 0], weights=1.0 - ends_halt.to_numpy()[rows]
+    )
     is_complete = x.notna().all(axis=1).to_numpy()
     rows, loadings = rows[is_complete], np.asarray(fit.coef)
 

@@ -16,6 +16,10 @@ from jaxquad._regression.rolling import sliding
 from jaxquad._regression.rolling.windows import Windows
 from jaxquad._regression.trouble import report_trouble
 
+# A line through a few exceedances can fall to zero, but their mean excess cannot. So ES
+# exceeds VaR by at least this share of the window's mean excess.
+_LEAST_EXCESS = 0.5
+
 
 def forecasts(
     data: Data, alpha: float, starts: np.ndarray, window: int, min_obs: int
@@ -31,18 +35,20 @@ def forecasts(
 
     design, lines = (
         np.c_[np.ones(len(x)), x],
-        np.full((2, len(x), data.y.shape[1]), np.nan),
+        np.full((3, len(x), data.y.shape[1]), np.nan),
     )
-    latest = np.full((2, *quantiles.shape[1:]), np.nan)
+    latest = np.full((3, *quantiles.shape[1:]), np.nan)
     for start, quantile in zip(starts, quantiles, strict=True):
         rows = slice(start - window, start)
         excess = np.maximum(data.y[rows] - design[rows] @ quantile.T, 0) / (1 - alpha)
-        both = np.stack([quantile, quantile + _least_squares(x[rows], excess)])
+        least = np.zeros_like(quantile)
+        least[:, 0] = _LEAST_EXCESS * _least_squares(x[rows, :0], excess)[:, 0]
+        found = quantile + np.stack([0 * least, _least_squares(x[rows], excess), least])
         # A window with too few returns leaves the earlier lines in force.
-        latest = np.where(np.isnan(both), latest, both)
+        latest = np.where(np.isnan(found), latest, found)
         ahead = slice(start, start + step if start < starts[-1] else None)
         lines[:, ahead] = design[ahead] @ latest.mT
-    return lines[0], lines.max(axis=0)
+    return lines[0], lines[1:].max(axis=0)
 
 
 def _least_squares(x: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -1,7 +1,6 @@
 """A model's coefficients as a labelled cube, drawn as lines or as a heat map."""
 
 import dataclasses
-import warnings
 from collections.abc import Hashable
 from typing import Any, TypeAlias
 
@@ -172,9 +171,12 @@ def lines(ax: Axes, cube: Cube, marker: str, legend: bool = True) -> Axes:
     assets, terms, values, bands = cube.assets, cube.terms, cube.values, cube.intervals
     notes = [cube.title, text(assets[0]) if len(assets) == 1 and assets[0] != 0 else ""]
     if len(assets) > 1 and len(assets) * len(terms) > _MOST_LINES:
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            # A date on which no asset was fitted leaves a gap.
-            spread = np.nanquantile(values, [0.5, 0.1, 0.9], axis=1, keepdims=True)
+        # A date on which no asset was fitted leaves a gap.
+        is_gap = np.isnan(values).all(axis=1, keepdims=True)
+        spread = np.nanquantile(
+            np.where(is_gap, 0, values), [0.5, 0.1, 0.9], axis=1, keepdims=True
+        )
+        spread = np.where(is_gap, np.nan, spread)
         notes.append(f"median and middle 80% of {len(assets):,} assets")
         assets, values, bands = assets[:1], spread[0], spread[1:]
     elif bands is not None:

@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxquad._core.frames import as_tables
-from jaxquad._core.history import history_of
 from jaxquad._core.labels import listing
+from jaxquad._core.panel import Panel
 from jaxquad._core.types import Numbers
 from jaxquad._desk.backtest import _matched
 from jaxquad._drawing.common import text, x_axis
@@ -20,7 +20,7 @@ def of_one_asset(
     """Its loss and forecasts from the first VaR to the last, and any name that it has."""
     given = {"returns": returns, "var": var, "es": es}
     returns, var, es = as_tables(given, are_returns=True)
-    history = history_of(returns)
+    history = Panel.in_time_order(returns)
     assets = history.assets.tolist()
     if asset not in assets and (asset is not None or len(assets) > 1):
         raise ValueError(f"asset must be one of {listing(assets)}, not {asset!r}")

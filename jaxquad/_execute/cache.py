@@ -13,7 +13,6 @@ import pickle
 import platform
 import re
 import sys
-import tempfile
 import types
 from collections.abc import Callable, Hashable, Iterator
 from importlib import resources
@@ -27,9 +26,11 @@ import numpy as np
 import platformdirs
 
 from jaxquad import __version__
+from jaxquad._core.atomic import replacing
 
 _MOST_BYTES = 2**29
 _SUFFIX = ".jaxquad-program"
+_FILES = "*.jaxquad-*"  # the programs, and any drafts that a crash has left
 # The libraries whose versions are part of every name.
 _KNOWN_CODE = {"jaxquad", "equinox", "jax", "jaxlib", "jaxtyping", "numpy"}
 _KNOWN_CODE |= {"builtins", "types", "typing"}
@@ -60,7 +61,7 @@ def clear_cache() -> None:
         >>> jq.clear_cache()  # doctest: +SKIP
     """
     if (folder := _location()) is not None:
-        for path in folder.glob(f"*{_SUFFIX}"):
+        for path in folder.glob(_FILES):
             path.unlink(missing_ok=True)
 
 
@@ -222,22 +223,16 @@ def _link_lapack() -> None:
 
 
 def _write(path: Path, program: jax.stages.Compiled) -> None:
-    """Under another name first, so that no process reads half a file."""
     from jax.experimental.serialize_executable import serialize
 
     content = pickle.dumps(serialize(program))
-    handle, draft = tempfile.mkstemp(_SUFFIX, "draft-", path.parent)
-    try:
-        with os.fdopen(handle, "wb") as stream:
-            stream.write(_checksum(path, content) + content)
-        os.replace(draft, path)
-    finally:
-        Path(draft).unlink(missing_ok=True)
+    with replacing(path, is_private=True) as stream:
+        stream.write(_checksum(path, content) + content)
 
 
 def _evict(folder: Path) -> None:
     """Delete the programs that were used longest ago, until the rest fit."""
-    files = [(path.stat(), path) for path in folder.glob(f"*{_SUFFIX}")]
+    files = [(path.stat(), path) for path in folder.glob(_FILES)]
     total = 0
     for status, path in sorted(files, key=lambda file: -file[0].st_mtime):
         total += status.st_size

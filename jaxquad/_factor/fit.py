@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from jax.typing import DTypeLike
 
 from jaxquad._core.constraints import Bounds
+from jaxquad._core.messages import option
 from jaxquad._core.rows import Rows
 from jaxquad._core.types import Numbers
 from jaxquad._core.units import warn_of_units
@@ -103,7 +104,9 @@ def gather_returns(
     if any(str(name).strip().upper() == "RF" for name in names):
         warn(
             "the column RF is fitted as a factor, but is usually the risk-free rate: "
-            "subtract it from the returns (--risk-free RF) and leave it out",
+            "leave it out of the factors, and subtract it from the returns ("
+            + option("returns.sub(RF, axis=0)")
+            + ")",
             DataWarning,
         )
     # The loadings are assets by factors, also for one asset.

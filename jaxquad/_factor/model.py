@@ -103,11 +103,13 @@ class FactorModel(SingleResult):
     ) -> "pd.Series | pd.DataFrame":
         """A portfolio's `expected_return` and `tail_line`, given some factors' returns.
 
-        Both are returns for one row's period. The tail line is the quadrangle's statistic
-        of the portfolio: under `Quantile(0.95)` the return is below it with probability
-        5%. The assets' lines do not add up to that, so the portfolio's own returns are
-        regressed on the shocked factors, without any penalties or limits on loadings.
-        The other factors thus move as they did with those; name one to hold it fixed.
+        Both are returns for one row's period. Under `Quantile(0.95)` the return is below
+        the tail line with probability 5%. The line is the statistic of a family whose
+        statistic rises with its level, and otherwise the risk. The assets' lines do not
+        add up to it, so the portfolio's own returns are regressed on the shocked factors,
+        without any penalties or limits on loadings. The other factors thus move as they
+        did with those; name one to hold it fixed. A shock of over twice a factor's largest
+        move is refused.
 
         Args:
             shock: a return for each of some factors, by name. A DataFrame with a row for

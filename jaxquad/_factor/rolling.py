@@ -9,11 +9,14 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxquad._core import arrays
+from jaxquad._core.checks import whole_number
 from jaxquad._core.constraints import Bounds
 from jaxquad._core.frames import as_tables
 from jaxquad._core.gaps import is_live
 from jaxquad._core.labels import listing
 from jaxquad._core.layout import Layout, product
+from jaxquad._core.messages import option
+from jaxquad._core.panel import Panel
 from jaxquad._core.types import Numbers, SameKind
 from jaxquad._core.warnings import DataWarning, warn
 from jaxquad._factor.backtest import backtest
@@ -60,13 +63,14 @@ class RollingFactorModel(Result):
     def forecast(self) -> "pd.DataFrame":
         """Each date's line from the latest model that ends before it, as dates by assets.
 
-        Without a `lag` a date takes its own factors, so the line is conditional on them,
-        and could not have been known the day before.
+        With a `lag` the model ends at least so many rows before. Without one a date takes
+        its own factors, so the line is conditional on them, and could not have been known
+        the day before.
         """
         data, options = self._fitted_to()
         path = options.path_labels() if options.is_path else None
         layout = dataclasses.replace(self._layout, is_path=options.is_path, path=path)
-        dates = data.row_labels()[self._ends[0] + 1 :]
+        dates = data.row_labels()[self._starts()[0] :]
         return self._labelled(layout.by_row(self._forecasts(), dates))
 
     def next(self) -> "pd.Series":
@@ -81,10 +85,17 @@ class RollingFactorModel(Result):
                 "factors has no values for the last date of returns, so there is no next "
                 "line; fill them in, or end the returns earlier"
             )
+        latest = (
+            np.searchsorted(self._starts(), len(self._fitted_to()[0].y), "right") - 1
+        )
+        if latest < 0:
+            raise ValueError(
+                f"no window ends {self.lag} rows before the next period; give a shorter one"
+            )
         lines = self.intercepts + self.loadings @ self._next
         count = len(self._layout.responses)  # type: ignore[arg-type]
         places = np.arange(len(lines)).reshape(-1, len(self._ends), count)
-        return lines.iloc[places[:, -1].ravel()].droplevel("date").rename("line")
+        return lines.iloc[places[:, latest].ravel()].droplevel("date").rename("line")
 
     def backtest(self) -> "pd.DataFrame":
         """How the returns compare with `forecast`: a DataFrame by any level and asset.
@@ -105,12 +116,16 @@ class RollingFactorModel(Result):
 
         return frame if self.lag else captioned(frame, _CONDITIONAL)
 
+    def _starts(self) -> np.ndarray:
+        """The first row of each window's line, which must be known `lag` rows before."""
+        return self._ends + max(self.lag, 1)
+
     def _forecasts(self) -> np.ndarray:
         """Of shape (path, assets, the rows after the first window)."""
         data, fitted = self._fitted_to()[0], self._coefficients()
         fitted = fitted.reshape(-1, len(self._ends), *fitted.shape[1:])
         design = np.c_[np.ones(len(data.x)), data.x]
-        periods = np.split(design, self._ends + 1)[1:]
+        periods = np.split(design, self._starts())[1:]
         return np.concatenate(
             [fitted[:, i] @ x.T for i, x in enumerate(periods)], axis=-1
         )
@@ -147,7 +162,8 @@ def fit_rolling(
         window: the number of dates in a fit, or `None` for all so far. A date that
             only one table has, or that both lack in a long gap, counts as missing.
         lag: with 1, each return is explained by the factors of the row before. The line
-            is then a true forecast, and the result has `next`.
+            is then a true forecast, and the result has `next`. With more, each line
+            uses only the returns and factors that were known so many rows before.
         min_obs: the returns that an asset needs in a window; with fewer it gets NaN and
             `Status.TOO_FEW_ROWS`. The first fit is at this row. The default is the
             window less either table's holidays, or ten for each coefficient if the window expands.
@@ -165,9 +181,7 @@ def fit_rolling(
     _refuse_tracers(q, returns, factors, weights, half_life, l1, l2)
     mode = intercept_mode(intercept, two_sided)
     options = Options(q, mode, None, tol, max_steps, l1, l2, False, dtype, two_sided)
-    if not isinstance(lag, int | np.integer) or lag < 0:
-        raise ValueError(f"lag must be a whole number of rows, 0 or more, not {lag!r}")
-    following = None
+    lag, following = whole_number(lag, "lag", 0), None
     if lag:
         returns, factors, weights, following = _lagged(returns, factors, weights, lag)
     data, rows = gather_returns(returns, factors, weights, None, lag > 0)
@@ -196,7 +210,7 @@ def fit_rolling(
         data.sealed(),
         options,
         _ends=plan.ends,
-        lag=int(lag),
+        lag=lag,
         _next=following,
     )
 
@@ -207,16 +221,21 @@ def _lagged(
     """The same arguments with the factors moved to later dates, and the next period's."""
     import pandas as pd
 
-    from jaxquad._core.history import history_of, on_weekends
+    from jaxquad._core.dates.periods import on_weekends
     from jaxquad._core.lags import known_before
 
     given = {"returns": returns, "factors": factors, "weights": weights}
     returns, factors, weights = as_tables(given, are_returns=True)
-    history = history_of(returns)
+    history = Panel.in_time_order(returns)
+    if lag >= len(history.values):
+        raise ValueError(
+            option("lag")
+            + f" is {lag:,}; the limit is the {len(history.values):,} rows"
+        )
     x, names = known_before(history, factors, "factors", lag)
     # On a blank weekend they would be compounded into Monday's, as returns are.
     x[:-1][on_weekends(history.dates) & np.isnan(history.values).all(axis=1)] = np.nan
-    moved: SameKind = x[:-1][np.argsort(history.order)]
+    moved: SameKind = history.in_given_order(x[:-1])
     dated = returns if history.is_labelled else factors
     if arrays.is_labelled(factors):
         moved = pd.DataFrame(moved, dated.index, names)
@@ -233,10 +252,12 @@ def _refuse_tracers(*given: object) -> None:
 def _report_trouble(result: Estimates, data: Data, plan: windows.Windows) -> None:
     short = result.status == Status.TOO_FEW_ROWS
     advice = (
-        f"a window needs min_obs={plan.min_obs} rows, and more than there are factors"
+        "a window needs "
+        + option("min_obs", plan.min_obs)
+        + " rows, and more than there are factors"
     )
     if short.all():
-        raise ValueError(f"no asset has enough rows in any window: {advice}")
+        raise ValueError("no asset has enough rows in any window: " + advice)
     # Before its listing and after it, an asset has too few rows as a matter of course.
     fitted, is_listed = ~short[: len(plan.ends)], is_live(~np.isnan(data.y))
     firsts = plan.ends + 1 - plan.length
@@ -247,11 +268,13 @@ def _report_trouble(result: Estimates, data: Data, plan: windows.Windows) -> Non
         losses, total = dates @ missed, dates.sum()
         worst = [i for i in np.argsort(-losses).tolist() if missed[:, i].any()]
         fewer = min(result.n_obs[: len(missed)][missed].min(), plan.min_obs // 2)
+        remedy = "; " + option("min_obs", int(fewer)) + " would keep them"
         warn(
             f"too few rows leave windows of {listing(names[i] for i in worst)} as NaN: "
-            f"{advice}. Of the {total:,} later dates, these have no line: "
+            + advice
+            + f". Of the {total:,} later dates, these have no line: "
             + listing(f"{losses[i]:,} of {names[i]}" for i in worst)
-            + f"; min_obs={fewer} would keep them" * bool(fewer > 5 * data.x.shape[1]),
+            + (remedy if fewer > 5 * data.x.shape[1] else ""),
             DataWarning,
         )
     report_trouble(result._replace(status=np.where(short, 0, result.status)), data)

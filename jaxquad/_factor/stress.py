@@ -9,13 +9,16 @@ from jaxquad._core import arrays
 from jaxquad._core.frames import as_table
 from jaxquad._core.labels import listing, require_unique
 from jaxquad._core.types import Portfolio
-from jaxquad._core.warnings import DataWarning, warn
 from jaxquad._factor.common_dates import common_dates
 from jaxquad._factor.portfolios import match_one
 from jaxquad._quadrangles.base import Quadrangle
+from jaxquad._quadrangles.divergences import EVaR
+from jaxquad._quadrangles.levels import confidence_levels
 from jaxquad._quadrangles.mean import Mean
 from jaxquad._regression.inputs import Data
 from jaxquad._regression.regress import regress
+
+_FARTHEST = 2  # times a factor's largest move
 
 
 def stress(
@@ -36,17 +39,33 @@ def stress(
     losses, weights = -values[is_used][:, held] @ positions[held], weights[is_used]
 
     x = factors.loc[is_used, moves.columns]
-    mean, line = (regress(each, x, losses, weights=weights) for each in (Mean(), q))
+    # Only some statistics lie in the tail, but every risk does.
+    mode = (
+        "statistic"
+        if confidence_levels(q) and not isinstance(q, EVaR)
+        else "risk_acceptable"
+    )
+    mean = regress(Mean(), x, losses, weights=weights)
+    line = regress(q, x, losses, weights=weights, intercept=mode)
     table = -pd.DataFrame(
         {"expected_return": mean.predict(moves), "tail_line": line.predict(moves)}
     )
     usual = np.average(np.subtract(line.predict(x), mean.predict(x)), weights=weights)
-    is_crossed = (table["expected_return"] - table["tail_line"]) * np.sign(usual) < 0
-    if is_crossed.any() and abs(usual) > losses.std() / 4:
-        warn(
-            "the tail line has crossed the expected return at this shock, which is too far "
-            "from the data for a straight line; try a smaller shock, or fewer factors",
-            DataWarning,
+    reach = (moves.abs() / x.abs().max()).max(axis=1)
+    # The lines part by about the usual distance at the shocks that the data have seen.
+    distance = (table["expected_return"] - table["tail_line"]) / (usual or 1)
+    has_tail = (
+        abs(usual)
+        > (losses - np.asarray(mean.predict(x))).std() / 4
+        > 1e-12 * losses.std()
+    )
+    is_lost = has_tail & (distance < np.where(reach > 1, 0.25, 0))
+    if (reach > _FARTHEST).any() or is_lost.any():
+        largest = listing(f"{name} {size:.3g}" for name, size in x.abs().max().items())
+        raise ValueError(
+            "the shock is too far from the data for a straight line to give its tail. It is "
+            f"a decimal return for one row's period, and the largest were {largest}; take a "
+            "smaller shock or fewer factors, or fit the model to returns over longer periods"
         )
     return table.iloc[0].rename(None) if is_single else table
 
@@ -76,13 +95,6 @@ def _moves(shock: Portfolio, factors: pd.DataFrame) -> tuple[pd.DataFrame, bool]
         raise ValueError(
             "shock has a missing or infinite value; give scenarios that move different "
             "factors in separate calls"
-        )
-    largest = np.maximum(3 * factors[moves.columns].abs().max().to_numpy(), 1)
-    if (is_large := (abs(values) >= largest).any(axis=0)).any():
-        warn(
-            f"the shock to {listing(moves.columns[is_large])} is 100% or more; if it is in "
-            "percent, divide it by 100",
-            DataWarning,
         )
     return pd.DataFrame(values, moves.index, moves.columns), is_single
 

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxquad._core.ages import in_time_order
 from jaxquad._core.arrays import on_host
 from jaxquad._execute import executor
 from jaxquad._execute.progress import progress_bar
@@ -27,34 +26,40 @@ from jaxquad._regression.options import Estimates, Options, estimates
 from jaxquad._regression.presolve import Chunk
 
 _FITS_IN_A_BATCH, _VALUES_IN_A_BATCH = 2**18, 2**24
-_LEAST_DRAWS = 20  # as Student's t, a 95% interval then covers 93.5%
+_LEAST_DRAWS = 20  # with which a normal 95% interval covers 93.5%
 # Beyond these shares of the draws, those that remain no longer stand for all.
 _MOST_UNSOLVED, _MOST_WITHOUT_A_FACTOR, _MOST_LEFT_OUT = 0.05, 0.01, 0.5
 
 
 class Scheme(NamedTuple):
     draws: int
-    block_length: int | None  # None for the cube root of each response's rows
     seed: int
-    clusters: np.ndarray | None = None  # each row's, if they are what is resampled
+    keys: np.ndarray  # each row's date or cluster, in the order that blocks follow
+    lengths: np.ndarray  # of each response's blocks of dates
 
-    def counts(self, draw: int, rows: int) -> np.ndarray:
-        """How often a draw picks each row. It depends on no other draw or response."""
-        length = self.block_length or max(round(rows ** (1 / 3)), 1)
+    def counts(self, draw: int, units: int, length: int) -> np.ndarray:
+        """How often a draw picks each unit. It depends on no other draw or response."""
         picks = np.random.default_rng([self.seed, draw]).integers(
-            rows, size=-(-rows // length)
+            units, size=-(-units // length)
         )
         if length > 1:
-            picks = (picks[:, None] + np.arange(length)).ravel()[:rows] % rows
-        return np.bincount(picks, minlength=rows)
+            picks = (picks[:, None] + np.arange(length)).ravel()[:units] % units
+        return np.bincount(picks, minlength=units)
 
-    def units(self, data: Data, used: np.ndarray) -> list[np.ndarray]:
+    def units(self, used: np.ndarray) -> list[np.ndarray]:
         """For each response, numbers from 0 for what it resamples, at the rows it uses."""
-        keys = self.clusters
-        if keys is None:
-            keys = np.arange(len(data.y))
-            keys = keys if data.rows is None else np.argsort(in_time_order(data.rows))
-        return [np.unique(keys[has], return_inverse=True)[1] for has in used]
+        return [np.unique(self.keys[has], return_inverse=True)[1] for has in used]
+
+
+def unit_counts(data: Data, keys: np.ndarray) -> np.ndarray:
+    """How many dates or clusters each response has."""
+    return np.array(
+        [
+            np.count_nonzero(np.bincount(keys[used]))
+            for block in data.blocks()
+            for used in data.used(block)
+        ]
+    )
 
 
 def bootstrap(
@@ -68,9 +73,6 @@ def bootstrap(
     width = max(1, min(most // scheme.draws, 2**22 // rows, count))
     wanted = _can_resample(data, fit, scheme, findings)
     responses = np.flatnonzero(wanted.any(axis=0))
-    if why := _flaw(scheme, data):
-        for response in responses.tolist():
-            findings.fault(response, why)
 
     with on_host(), progress_bar(int(wanted.sum()) * scheme.draws) as tick:
         levels = [
@@ -114,31 +116,23 @@ def bootstrap(
                     )
 
 
-def _flaw(scheme: Scheme, data: Data) -> str:
-    if scheme.draws < _LEAST_DRAWS:
-        return f"with under {_LEAST_DRAWS} draws the intervals cover too seldom"
-    if scheme.block_length != 1 and data.rows is not None and data.rows.nlevels > 1:
-        return (
-            "the index has several levels, so blocks follow the rows' order and not "
-            "their dates; for a panel use 'cluster'"
-        )
-    return ""
-
-
 def _can_resample(
     data: Data, fit: Estimates, scheme: Scheme, findings: Findings
 ) -> np.ndarray:
     """Which fits exist, and have at least two blocks or clusters."""
     fitted = np.isfinite(fit.intercept) & np.isfinite(fit.coef).all(axis=-1)
-    short = fit.n_obs < 2 * (scheme.block_length or 1)
-    why = "since the rows do not fill two blocks"
-    if scheme.clusters is not None:
-        own = (scheme.clusters[data.used(i)] for i in range(data.y.shape[1]))
-        short = np.array([(codes == codes[:1]).all() for codes in own])
-        why = "since the rows are all in one cluster"
-    for level, response in np.argwhere(fitted & short):
+    blocks = unit_counts(data, scheme.keys) / scheme.lengths
+    for level, response in np.argwhere(fitted & (blocks < 2)):
+        why = "since the rows do not fill two blocks or clusters"
         findings.withhold(level, response, why)
-    return fitted & ~short
+    # An estimate of a variance from few blocks, or from few draws, is itself uncertain.
+    findings.widen(..., np.where(scheme.lengths > 1, blocks - 1, np.inf)[:, None])
+    if scheme.draws < _LEAST_DRAWS:
+        findings.widen(..., scheme.draws - 1)
+        for response in np.flatnonzero(fitted.any(axis=0)).tolist():
+            why = f"with under {_LEAST_DRAWS} draws the intervals are wide and rough"
+            findings.fault(response, why)
+    return fitted & (blocks >= 2)
 
 
 def _batch(
@@ -147,15 +141,16 @@ def _batch(
     """Fits numbered by draw, then by response. A response resamples the rows it has."""
     y, used = data.responses_at(group, job.samples), data.used(group)
     weights = job.weights(np.where(used, data.weights_of(group), 0))
-    own_rows, units = [np.flatnonzero(has) for has in used], scheme.units(data, used)
+    own_rows, units = [np.flatnonzero(has) for has in used], scheme.units(used)
     sizes = [int(each.max()) + 1 for each in units]
+    lengths = scheme.lengths[group].tolist()
 
     def load(numbers: np.ndarray) -> Chunk:
         draws, responses = np.divmod(numbers, len(group))
         counts = functools.cache(scheme.counts)
         picked = np.zeros((len(numbers), job.rows))
         for row, draw, i in zip(picked, draws.tolist(), responses, strict=True):
-            row[own_rows[i]] = counts(draw, sizes[i])[units[i]]
+            row[own_rows[i]] = counts(draw, sizes[i], lengths[i])[units[i]]
         picked *= weights[responses]
         return Chunk(design, y[responses], picked)
 
@@ -173,9 +168,12 @@ def _undetermined(
     if lost.any():
         used, p = rows_of(data, response)
         basis = Basis.of(data.x[used], p, terms)
-        (units,) = scheme.units(data, used[None])
+        (units,) = scheme.units(used[None])
         for draw in np.flatnonzero(lost.any(axis=1)).tolist():
-            picked = scheme.counts(draw, units.max() + 1)[units] > 0
+            picked = (
+                scheme.counts(draw, units.max() + 1, scheme.lengths[response])[units]
+                > 0
+            )
             lost[draw] |= basis.undetermined(picked)
     return lost
 

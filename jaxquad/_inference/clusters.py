@@ -50,14 +50,16 @@ def cluster_codes(groups: SameKind, data: Data) -> np.ndarray:
     return codes
 
 
-def flag_few_clusters(codes: np.ndarray, data: Data, findings: Findings) -> None:
+def allow_for_few_clusters(codes: np.ndarray, data: Data, findings: Findings) -> None:
+    """Use Student's t, with a degree of freedom for each equal cluster but one."""
     for response in np.flatnonzero((findings.bse > 0).any(axis=(0, 2))).tolist():
         used, p = rows_of(data, response)
         shares = np.bincount(codes[used], p)
+        findings.widen(np.s_[:, response], max(1 / (shares @ shares) - 1, 1))
         if np.count_nonzero(shares) < _LEAST_CLUSTERS:
             why = f"there are under {_LEAST_CLUSTERS} clusters"
         elif 1 / (shares @ shares) < _LEAST_EFFECTIVE:
             why = f"uneven clusters count as under {_LEAST_EFFECTIVE} equal ones"
         else:
             continue
-        findings.fault(response, f"{why}, so the intervals are too narrow")
+        findings.fault(response, f"{why}, so the intervals are wide and rough")

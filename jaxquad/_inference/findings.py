@@ -5,6 +5,7 @@ from types import EllipsisType
 import numpy as np
 
 from jaxquad._core.labels import listing
+from jaxquad._core.types import SameKind
 from jaxquad._regression.inputs import Data
 
 _MOST_KEPT = 2**24  # numbers among the draws: 128 MiB
@@ -13,9 +14,13 @@ _MOST_KEPT = 2**24  # numbers among the draws: 128 MiB
 class Findings:
     """Arrays lead with the axes (path, response). A remark lists its responses."""
 
+    # The degrees of freedom of each term's interval, which are NaN if it has none.
+    df: SameKind = np.inf
+
     def __init__(self, shape: tuple[int, ...], n_draws: int) -> None:
         levels, count, terms = shape
         self.bse = np.full(shape, np.nan)
+        self.df = np.full(shape, np.inf)
         self.cov = np.full((*shape, terms), np.nan)
         self.n_draws = n_draws
         self.draws: np.ndarray | None = None
@@ -48,6 +53,10 @@ class Findings:
         """Give no standard error for these terms of one fit."""
         self.bse[level, response, terms] = np.nan
         self.fault(response, f"no standard error {why}")
+
+    def widen(self, at: SameKind, df: SameKind) -> None:
+        """Give the intervals at this index no more degrees of freedom than `df`."""
+        self.df[at] = np.minimum(self.df[at], df)
 
     def fault(self, response: int, remark: str) -> None:
         self.faults.setdefault(remark, set()).add(response)

@@ -2,16 +2,18 @@
 
 import dataclasses
 import numbers
-from statistics import NormalDist
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxquad._core.ages import in_time_order
+from jaxquad._core.checks import whole_number
 from jaxquad._core.layout import Layout
 from jaxquad._core.types import Points, SameKind
 from jaxquad._core.warnings import DataWarning, warn
-from jaxquad._inference.bootstrap import Scheme, bootstrap
-from jaxquad._inference.clusters import cluster_codes, flag_few_clusters
+from jaxquad._inference import dependence
+from jaxquad._inference.bootstrap import Scheme, bootstrap, unit_counts
+from jaxquad._inference.clusters import allow_for_few_clusters, cluster_codes
 from jaxquad._inference.findings import Findings, named_terms, sentences
 from jaxquad._inference.joint import Joint
 from jaxquad._inference.reliability import flag_unreliable
@@ -26,7 +28,11 @@ from jaxquad._regression.starts import Start
 if TYPE_CHECKING:
     import pandas as pd
 
-METHODS = ("pairs", "block", "cluster", "nid", "ker")
+_SANDWICHES = {"nid": "local difference quotients", "ker": "normal kernel"}
+METHODS = ("pairs", "block", "cluster", *_SANDWICHES)
+MOST_DRAWS = 1_000_000
+# Beyond this autocorrelation, intervals that ignore it cover about 80%.
+_STRONG = 0.38
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -37,6 +43,8 @@ class Inference:
         params: shaped and labelled like the slopes, with the intercept put first.
         bse: their standard errors: NaN where there is none, and 0 for the intercept of
             a fit that has none.
+        df: the degrees of freedom of each interval, under Student's t. They are infinite
+            for a normal interval, and NaN where none would cover as it should.
         method: how they were found, in words.
         notes: why any is missing, and reasons for caution.
 
@@ -52,6 +60,7 @@ class Inference:
     method: str
     notes: tuple[str, ...]
     _joint: Joint | None = dataclasses.field(default=None, repr=False)
+    df: SameKind = dataclasses.field(default=np.inf, repr=False)
 
     @property
     def cov(self) -> SameKind:
@@ -118,7 +127,9 @@ class Inference:
         return self._joint
 
     def conf_int(self, alpha: float = 0.05) -> tuple[SameKind, SameKind]:
-        """The lower and upper ends of normal intervals of coverage 1 - `alpha`."""
+        """The lower and upper ends of intervals of coverage 1 - `alpha`."""
+        from scipy.special import stdtrit  # type: ignore[import-untyped]
+
         if not (isinstance(alpha, numbers.Real) and 0 < float(alpha) < 1):
             raise ValueError(
                 f"alpha must lie between 0 and 1 (0.05 gives 95%), not {alpha!r}"
@@ -130,7 +141,7 @@ class Inference:
                 f"interval use alpha={1 - float(alpha):g}",
                 UserWarning,
             )
-        reach = -NormalDist().inv_cdf(float(alpha) / 2) * self.bse
+        reach = -stdtrit(self.df, float(alpha) / 2) * self.bse
         return self.params - reach, self.params + reach
 
 
@@ -139,7 +150,7 @@ def infer(
     coefficients: Points,
     data: Data,
     options: Options,
-    method: str = "pairs",
+    method: str | None = None,
     draws: int = 1000,
     block_length: int | None = None,
     seed: int = 0,
@@ -147,18 +158,24 @@ def infer(
 ) -> Inference:
     """`coefficients` explain `data.y`, and have the axes (path, response, 1 + k)."""
     check_request(method, draws, block_length, seed)
-    if (method == "cluster") != (groups is not None):
+    if method is not None and (method == "cluster") != (groups is not None):
         raise ValueError(
             "the method 'cluster' and groups go together: inference('cluster', groups=...). "
             "A summary takes that result as its se"
         )
     clusters = None if groups is None else cluster_codes(groups, data)
-    if method in ("nid", "ker"):
+    dates, entities = dependence.dates_and_entities(data)
+    if (
+        method is None
+        and clusters is None
+        and dates is not None
+        and entities is not None
+    ):
+        # A panel is resampled along its longer side.
+        is_wide = entities.max() > dates.max() and block_length is None
+        clusters = entities if is_wide else None
+    if method in _SANDWICHES:
         require_quantiles(options, method)
-    if 2 * (block_length or 0) > len(data.y):
-        raise ValueError(
-            f"block_length is {block_length}, over half of the {len(data.y)} rows"
-        )
     params = np.asarray(coefficients, np.float64)
     # At a loose tolerance a draw would stop where it starts, and shrink the errors.
     exact = dataclasses.replace(
@@ -167,26 +184,41 @@ def infer(
     centred = dataclasses.replace(exact, intercept=exact.intercept and "statistic")
     fit = fitting.fit_on_host(data, centred, Start(data.sign * params))
 
-    findings = Findings(params.shape, 0 if method in ("nid", "ker") else int(draws))
-    if method in ("nid", "ker"):
+    findings = Findings(params.shape, 0 if method in _SANDWICHES else int(draws))
+    if method in _SANDWICHES:
         sandwich(data, centred, fit, method, findings)
         if centred.intercept != options.intercept:
             why = f"for the {options.intercept} intercept, which needs a bootstrap"
             for level, response in np.ndindex(params.shape[:2]):
                 findings.withhold(level, response, why, 0)
-        words = {"nid": "local difference quotients", "ker": "normal kernel"}[method]
-        words = f"{method} sandwich ({words})"
+        words = f"{method} sandwich ({_SANDWICHES[method]})"
     else:
-        run = block_length if method == "block" else 1
-        scheme = Scheme(int(draws), run, int(seed), clusters)
+        ones = np.ones(params.shape[1], int)
+        scheme = Scheme(int(draws), int(seed), keys=_in_order(data), lengths=ones)
+        if clusters is not None:
+            method, scheme = "cluster", scheme._replace(keys=clusters)
+        elif method == "block" or (
+            method is None and (dates is not None or block_length)
+        ):
+            scheme = scheme if dates is None else scheme._replace(keys=dates)
+            lengths = _lengths(data, options, fit, scheme.keys, method, block_length)
+            method, scheme = "block", scheme._replace(lengths=lengths)
         bootstrap(data, exact, fit, scheme, findings)
-        length = "" if block_length is None else f" (length {block_length})"
-        words = f"{method} bootstrap{length}, {draws:,} draws, seed {seed}"
+        least, most = scheme.lengths.min(), scheme.lengths.max()
+        length = f" (length {least}{f' to {most}' if most > least else ''})"
+        words = f"{method or 'pairs'} bootstrap{length if method == 'block' else ''}"
+        words += f", {draws:,} draws, seed {seed}"
+    if dates is not None and method in ("pairs", *_SANDWICHES):
+        is_dependent = dependence.autocorrelations(data, options, fit, dates) > _STRONG
+        for response in np.flatnonzero(is_dependent).tolist():
+            findings.widen(np.s_[:, response], np.nan)
+            why = f"each date depends on the last, which {method!r} ignores"
+            findings.fault(response, f"{why}, so there are no intervals; use 'block'")
     _withhold_meaningless(findings, params, fit, data, options)
     findings.finish()
-    flag_unreliable(data, options, fit, method, clusters, findings)
+    flag_unreliable(data, options, fit, method or "pairs", clusters, findings)
     if clusters is not None:
-        flag_few_clusters(clusters, data, findings)
+        allow_for_few_clusters(clusters, data, findings)
     if any(penalty is not None for _, penalty in options.entries()):
         for response in range(params.shape[1]):
             findings.caution(response, "the intervals ignore the penalty's bias")
@@ -202,7 +234,34 @@ def infer(
         words,
         (*faults, *sentences(findings.cautions, data)),
         Joint(layout, names, params, findings, options.region is not None),
+        df=layout.vectors(findings.df, terms),
     )
+
+
+def _in_order(data: Data) -> np.ndarray:
+    rows = data.rows
+    return np.arange(len(data.y)) if rows is None else np.argsort(in_time_order(rows))
+
+
+def _lengths(
+    data: Data,
+    options: Options,
+    fit: Estimates,
+    dates: np.ndarray,
+    method: str | None,
+    given: int | None,
+) -> np.ndarray:
+    """Each response's block length. A user who asks for blocks gets at least a cube root."""
+    counts = unit_counts(data, dates)
+    if given is not None:
+        if 2 * given > counts.max():
+            raise ValueError(
+                f"block_length is {given:,}; the limit is half of the {counts.max():,} dates"
+            )
+        return np.full(len(counts), given)
+    found = dependence.autocorrelations(data, options, fit, dates)
+    least = np.cbrt(counts).round().astype(int) if method == "block" else 1
+    return np.maximum(dependence.block_lengths(found, counts), least)
 
 
 def term_labels(data: Data) -> "pd.Index":
@@ -214,19 +273,13 @@ def term_labels(data: Data) -> "pd.Index":
 def check_request(
     method: object, draws: object = 2, block_length: object = None, seed: object = 0
 ) -> None:
-    if not isinstance(method, str) or method not in METHODS:
+    if not isinstance(method, str | None) or method not in (None, *METHODS):
         raise ValueError(f"the method must be one of {METHODS}, not {method!r}")
-    if block_length is not None and method != "block":
+    if block_length is not None and method not in (None, "block"):
         raise ValueError(f"a block length is for the method 'block', not {method!r}")
-    for name, value, least in (
-        ("draws", draws, 2),
-        ("block_length", 1 if block_length is None else block_length, 1),
-        ("seed", seed, 0),
-    ):
-        if not (isinstance(value, numbers.Integral) and int(value) >= least):
-            raise ValueError(
-                f"{name} must be a whole number, {least} or more, not {value!r}"
-            )
+    whole_number(draws, "draws", 2, MOST_DRAWS)
+    whole_number(1 if block_length is None else block_length, "block_length")
+    whole_number(seed, "seed", 0, 2**128)
 
 
 def _withhold_meaningless(

@@ -1,10 +1,13 @@
-"""Which rows determine each coefficient, judged from the factors alone."""
+"""Which rows determine each coefficient, and how each row moves a fit."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxquad._quadrangles.combinators import symmetric_max
 from jaxquad._regression.inputs import Data
+from jaxquad._regression.options import Estimates, Options
 
 _BULK = 2 / 3
 
@@ -21,6 +24,23 @@ def effective_rows(data: Data, response: int | np.integer) -> float:
     """How many equal rows would tell as much as a response's weighted ones."""
     used, p = rows_of(data, response)
     return 1 / float(p @ p) if used.any() else 0.0
+
+
+def scores(
+    data: Data, options: Options, fit: Estimates
+) -> Iterator[tuple[int, slice, np.ndarray]]:
+    """For each level and block of responses, the weight times the identifier less 1."""
+    x = np.where(np.isfinite(data.x), data.x, 0).astype(np.float64)
+    for level, q in enumerate(options.quadrangles()):
+        q = symmetric_max(q) if options.two_sided else q
+        for block in data.blocks():
+            lines = fit.coef[level, block] @ x.T + fit.intercept[level, block, None]
+            used = data.used(block) & np.isfinite(lines)
+            residual = np.where(used, data.sign * data.y.T[block] - lines, 0)
+            weights = np.where(used, data.weights_of(block), 0).astype(np.float64)
+            weights += ~used.any(axis=1, keepdims=True)
+            weights /= weights.max(axis=1, keepdims=True)
+            yield level, block, weights * (q.identifier(residual.T, weights.T).T - 1)
 
 
 def carrying(variances: np.ndarray) -> np.ndarray:

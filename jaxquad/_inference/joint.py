@@ -51,7 +51,9 @@ class Joint:
                 "the powers of a year",
                 DataWarning,
             )
-        return self._test(statistic, df, self.layout)
+        return self._test(
+            statistic, df, self._least_df(matrix.any(axis=0)), self.layout
+        )
 
     def equal_slopes_test(self) -> WaldTest:
         if not self.findings.compares_slopes:
@@ -61,29 +63,40 @@ class Joint:
             )
         statistic, df = self.findings.equal_slopes.T[:, None]
         layout = dataclasses.replace(self.layout, is_path=False, path=None)
-        return self._test(statistic, df.astype(int), layout)
+        return self._test(
+            statistic,
+            df.astype(int),
+            self._least_df(np.s_[1:]).min(0, keepdims=True),
+            layout,
+        )
 
-    def _test(self, statistic: np.ndarray, df: np.ndarray, layout: Layout) -> WaldTest:
-        from scipy.special import chdtrc  # type: ignore[import-untyped]
+    def _least_df(self, terms: SameKind) -> np.ndarray:
+        return np.broadcast_to(self.findings.df, self.params.shape)[..., terms].min(-1)
 
-        untested = np.isnan(statistic)
+    def _test(
+        self, statistic: np.ndarray, df: np.ndarray, own_df: np.ndarray, layout: Layout
+    ) -> WaldTest:
+        """`own_df` are those of the covariance. If they are few, this is Hotelling's test."""
+        from scipy.special import chdtrc, fdtrc  # type: ignore[import-untyped]
+
+        if draws := self.findings.n_draws:
+            is_noisy = draws < _DRAWS_FOR_EACH_RESTRICTION * df
+            own_df = np.minimum(own_df, np.where(is_noisy, draws - 1, np.inf))
+        untested = np.isnan(statistic) | ~(own_df >= df)
         if untested.any():
-            where = f" for {untested.sum():,} of {untested.size:,}" * (
-                untested.size > 1
-            )
+            where = f" for {untested.sum():,} of {untested.size:,}"
             warn(
-                f"the test is NaN{where}: it involves a term with no standard error (see "
-                "notes), or a combination that a constraint fixes or the draws never vary",
+                f"the test is NaN{where if untested.size > 1 else ''}: it involves a term "
+                "with no interval (see notes), a combination that a constraint fixes or the "
+                "draws never vary, or more restrictions than the rows or draws can test",
                 DataWarning,
             )
-        df = np.where(untested, 0, df)
-        if 0 < self.findings.n_draws < _DRAWS_FOR_EACH_RESTRICTION * df.max():
-            warn(
-                f"with under {_DRAWS_FOR_EACH_RESTRICTION} draws for each restriction "
-                "the p-value is too small; take more draws",
-                DataWarning,
-            )
-        return WaldTest(*map(layout.numbers, (statistic, df, chdtrc(df, statistic))))
+        statistic, df = np.where(untested, np.nan, statistic), np.where(untested, 0, df)
+        with np.errstate(all="ignore"):
+            left = own_df - df + 1
+            hotelling = fdtrc(df, left, statistic * left / (own_df * df))
+        pvalue = np.where(own_df < np.inf, hotelling, chdtrc(df, statistic))
+        return WaldTest(*map(layout.numbers, (statistic, df, pvalue)))
 
     def _stacked(
         self, matrices: np.ndarray, rows: Sequence[Hashable], name: str | None

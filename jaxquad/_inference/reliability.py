@@ -1,20 +1,27 @@
-"""Intervals that rest on too few rows to cover as they should, whatever the method.
+"""Intervals that rest on too few rows for the normal approximation.
 
-The limits are about where simulated 95% intervals cover 90% or less.
+A bootstrap's are widened to Student's t, with the rows that count as degrees of freedom.
+That does not repair a sandwich, whose intervals are withheld. The limits are about where
+simulated 95% intervals would otherwise cover 90%.
 """
 
 import numpy as np
 
 from jaxquad._inference.findings import Findings, named_terms
-from jaxquad._inference.influence import Basis, carrying, effective_rows, rows_of
-from jaxquad._quadrangles.combinators import symmetric_max
+from jaxquad._inference.influence import (
+    Basis,
+    carrying,
+    effective_rows,
+    rows_of,
+    scores,
+)
 from jaxquad._regression.inputs import Data
 from jaxquad._regression.options import Estimates, Options
 
-_DECIDING_FOR_EACH_TERM = 3
+# For each term, the rows that must decide a fit for a normal interval, and for any at all.
+_DECIDING, _FEWEST_DECIDING = 3, 0.7
 # The fewest rows behind one coefficient, and the fewest of those that decide the fit.
-# "nid" needs more, since it must also find a difference between two fits.
-_LEAST, _LEAST_FOR_NID = (8, 2), (16, 5)
+_LEAST, _LEAST_IN_TAIL = 8, 2
 
 
 def flag_unreliable(
@@ -25,10 +32,14 @@ def flag_unreliable(
     clusters: np.ndarray | None,
     findings: Findings,
 ) -> None:
-    """Flag the fits and the coefficients that a few rows decide."""
-    deciding = _deciding_rows(data, options, fit)
-    least, least_in_tail = _LEAST_FOR_NID if method == "nid" else _LEAST
+    """Widen or withhold the intervals of the fits and coefficients that a few rows decide."""
+    # That is about the rows in a quantile's tail, and the extremes for a minimax fit.
+    deciding = np.empty(fit.intercept.shape)
+    for level, block, score in scores(data, options, fit):
+        deciding[level, block] = carrying(score**2)
+    is_sandwich = method in ("nid", "ker")
     noun = "rows" if clusters is None else "clusters or rows"
+    effect = "withheld; use a bootstrap" if is_sandwich else "wide and rough"
     is_given, known = findings.bse > 0, None
     for response in np.flatnonzero(is_given.any(axis=(0, 2))).tolist():
         used, p = rows_of(data, response)
@@ -43,39 +54,26 @@ def flag_unreliable(
                 units = carrying(np.array(sums))
 
         given, count = is_given[:, response], deciding[:, response, None]
-        thin = count < _DECIDING_FOR_EACH_TERM * fitted.sum()
-        if (thin & given).any():
-            findings.fault(
-                response,
-                f"under {_DECIDING_FOR_EACH_TERM} rows for each coefficient decide the "
-                "fit, so the intervals are unreliable",
-            )
+        thin = given & (count < _DECIDING * fitted.sum())
+        hopeless = given & (count < _FEWEST_DECIDING * fitted.sum())
         in_tail = behind * count / effective_rows(data, response)
-        few = (units < least) | ((in_tail < least_in_tail) & ~thin)
-        if (few := (few & given).any(axis=0)).any():
+        few = given & ((units < _LEAST) | ((in_tail < _LEAST_IN_TAIL) & ~thin))
+        df = np.where(few, np.maximum(np.minimum(units - 1, 2 * in_tail), 1), np.inf)
+        df = np.where(thin, np.minimum(df, count), df)
+        is_withheld = (thin | few) if is_sandwich else hopeless
+        findings.widen(np.s_[:, response], np.where(is_withheld, np.nan, df))
+        if hopeless.any():
+            why = "fewer rows than coefficients decide the fit"
             findings.fault(
                 response,
-                f"few {noun} determine {named_terms(few, data)} (a rare category or "
-                "outlying values), so those intervals are unreliable",
+                f"{why}, so it has no intervals; use a lower level or more rows",
             )
-
-
-def _deciding_rows(data: Data, options: Options, fit: Estimates) -> np.ndarray:
-    """How many rows carry the variance of each fit's score, the identifier less 1.
-
-    That is about the rows in a quantile's tail, and the extremes for a minimax fit.
-    """
-    counts = np.empty(fit.intercept.shape)
-    x = np.where(np.isfinite(data.x), data.x, 0).astype(np.float64)
-    for level, q in enumerate(options.quadrangles()):
-        q = symmetric_max(q) if options.two_sided else q
-        for block in data.blocks():
-            lines = fit.coef[level, block] @ x.T + fit.intercept[level, block, None]
-            used = data.used(block) & np.isfinite(lines)
-            residual = np.where(used, data.sign * data.y.T[block] - lines, 0)
-            weights = np.where(used, data.weights_of(block), 0).astype(np.float64)
-            weights += ~used.any(axis=1, keepdims=True)
-            weights /= weights.max(axis=1, keepdims=True)
-            score = weights * (q.identifier(residual.T, weights.T).T - 1)
-            counts[level, block] = carrying(score**2)
-    return counts
+        if (thin & ~hopeless).any():
+            why = f"under {_DECIDING} rows for each coefficient decide the fit"
+            findings.fault(response, f"{why}, so the intervals are {effect}")
+        if few.any():
+            findings.fault(
+                response,
+                f"few {noun} determine {named_terms(few.any(axis=0), data)} (a rare "
+                f"category or outlying values), so those intervals are {effect}",
+            )

@@ -1,19 +1,18 @@
 """A user's hypothesis, as a matrix and values."""
 
 import numbers
-import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
 
 from jaxquad._core import arrays
+from jaxquad._core.expressions import relations
 from jaxquad._core.labels import aligned, listing, require_unique
+from jaxquad._core.messages import blaming
 from jaxquad._core.types import Numbers, SameKind
 
 Restrictions: TypeAlias = "str | Sequence[str] | Numbers | tuple[Numbers, Numbers]"
-
-_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 
 
 def as_equations(
@@ -68,26 +67,15 @@ def _name(term: Hashable) -> str:
 
 def _parsed(text: str, names: list[str]) -> np.ndarray:
     """Rows of factors and a constant, for equations such as "a + 2 * b = 1, c = d"."""
-    known = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
-    item = re.compile(
-        rf"\s*([-+]?)\s*(?:({_NUMBER})\s*\*\s*)?(?:({known})|({_NUMBER}))"
-        r"\s*(?:(?=[-+])|([=,])|\Z)"
-    )
-    rows: list[np.ndarray] = []
-    sides, at, mark = [np.zeros(len(names) + 1)], 0, None
-    while found := item.match(text, at):
-        sign, times, name, number, mark = found.groups()
-        value = float(sign + (times or "1")) * float(number or 1)
-        sides[-1][-1 if name is None else names.index(name)] += value
-        at = found.end()
-        if mark == "," or at == len(text):
-            rows += list(np.diff(sides, axis=0)) or sides
-            sides = []
-        if mark:
-            sides.append(np.zeros(len(names) + 1))
-    if at < len(text) or mark or not (rows and all(row[:-1].any() for row in rows)):
-        raise ValueError(
-            f"cannot read the restriction {text!r}: give a term, or an equation such as "
-            f"'a + 2 * b = 1' in the terms {listing(names)}"
+    with blaming(f"the restriction {text!r}"):
+        found = relations(text, names)
+        # A sum without an equals sign is said to be zero.
+        rows = np.concatenate(
+            [np.diff(s, axis=0) if signs else s for s, signs in found]
         )
-    return np.array(rows)
+        if (
+            any(set(signs) - {"="} for _, signs in found)
+            or not rows[:, :-1].any(1).all()
+        ):
+            raise ValueError("give a term, or an equation such as 'a + 2 * b = 1'")
+    return rows

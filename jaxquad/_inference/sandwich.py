@@ -15,7 +15,7 @@ from jaxquad._inference.findings import Findings
 from jaxquad._inference.influence import effective_rows, rows_of
 from jaxquad._inference.wald import effects, equal_slopes
 from jaxquad._optimize.status import Status
-from jaxquad._quadrangles.base import Quadrangle
+from jaxquad._quadrangles.base import Quadrangle, with_arrays
 from jaxquad._quadrangles.quantile import Quantile
 from jaxquad._quadrangles.structure import PiecewiseLinear
 from jaxquad._regression.fitting import fit_on_host
@@ -24,12 +24,13 @@ from jaxquad._regression.options import Estimates, Options
 from jaxquad._regression.starts import Start
 
 _NORMAL = NormalDist()
+_ROWS_BETWEEN_LEVELS = 5  # for each term
 
 
 def quantile_level(q: Quadrangle) -> float | None:
     """The level of the quantile that `q` estimates, if its error is a pinball loss."""
     with on_host():
-        structure = q._structure()
+        structure = with_arrays(q)._structure()
         if not (isinstance(structure, PiecewiseLinear) and structure.is_error):
             return None
         (term,) = structure.terms
@@ -101,8 +102,8 @@ def sandwich(
                     "neighbouring quantiles cross at some rows, which get density 0"
                 )
                 findings.caution(response, remark)
-            if method == "ker" and (bias := _kernel_bias(tau, width)):
-                findings.fault(response, f"{bias}; prefer 'pairs'")
+            if method == "ker":
+                _allow_for_smoothing(tau, width, findings, level, response)
 
     if findings.compares_slopes:
         bridge = np.minimum.outer(taus, taus) - np.outer(taus, taus)
@@ -113,18 +114,31 @@ def sandwich(
             slopes = lines[:, response, 1:] @ matrix.T
             test = equal_slopes(slopes, bridge * (root @ root.T))
             findings.equal_slopes[response] = test
+            # The densities at close levels are too noisy to weigh their differences.
+            between = effective_rows(data, response) * np.diff(np.sort(taus)).min()
+            if between < _ROWS_BETWEEN_LEVELS * lines.shape[-1]:
+                findings.equal_slopes[response, 0] = np.nan
+                remark = (
+                    "the levels are too close for a sandwich's test of equal slopes"
+                )
+                findings.caution(response, remark)
 
 
-def _kernel_bias(tau: float, width: float) -> str | None:
-    """What smoothing does to the errors, where it matters."""
-    if abs(tau - 0.5) > 0.41:
-        return "in the tails 'ker' understates errors"
+def _allow_for_smoothing(
+    tau: float, width: float, findings: Findings, level: int, response: int
+) -> None:
+    """The kernel biases the errors, and in the tails the intervals would cover too seldom."""
     # Normal noise, smoothed by the kernel, is normal with this deviation.
     spread = np.hypot(1, _NORMAL.inv_cdf(tau + width) - _NORMAL.inv_cdf(tau - width))
     z = _NORMAL.inv_cdf(tau)
-    if _NORMAL.pdf(z) > 1.15 * NormalDist(0, spread).pdf(z):
-        return "near the median of so few rows 'ker' overstates errors"
-    return None
+    if abs(tau - 0.5) > 0.41:
+        findings.widen((level, response), np.nan)
+        why = "in the tails 'ker' understates errors, so the intervals are withheld"
+    elif _NORMAL.pdf(z) > 1.15 * NormalDist(0, spread).pdf(z):
+        why = "near the median of so few rows 'ker' overstates errors"
+    else:
+        return
+    findings.fault(response, f"{why}; prefer a bootstrap")
 
 
 def _bandwidth(tau: float, rows: float) -> float:

@@ -13,7 +13,8 @@ class WaldTest(NamedTuple):
     Attributes:
         statistic: the chi-square. R's `anova` prints it over `df`, as an F.
         df: the number of independent restrictions that the data can test.
-        pvalue: from the chi-square distribution.
+        pvalue: from the chi-square distribution, or from Hotelling's if the intervals are
+            Student's.
     """
 
     statistic: SameKind

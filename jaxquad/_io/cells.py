@@ -1,18 +1,20 @@
-"""Read the rows of a table into columns, with pandas' fast parser."""
+"""A table as a frame of cells: text through pandas' fast parser, and Parquet as it is."""
 
 import csv
 import io
-import warnings
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from jaxquad._io.layout import Table
+from jaxquad._core.dates.periods import last_days
+from jaxquad._core.frames import date_columns
+from jaxquad._io.header import ASSET_HEADING, Header, Row, quotes_by_ticker
+from jaxquad._io.layout import SEPARATORS, Table
 from jaxquad._io.numbers import find_decimal_mark, is_number
-from jaxquad._io.shapes import ASSET_HEADING
 from jaxquad._io.source import require_shape
 
 # Before pandas 3.1 the default parser could be wrong in the last digit.
@@ -24,23 +26,86 @@ _EXACT: dict[str, str] = (
 _WIDEST_LONG_TABLE = 64
 
 
-def decimal_mark(table: Table) -> str:
-    """Take the decimal mark from the numbers of a table."""
+class Cells(NamedTuple):
+    frame: (
+        pd.DataFrame
+    )  # a column for each position: numbers where plain, otherwise text
+    header: Header
+    date_column: int
+    lines: np.ndarray  # the number of each row in its file
+    mark: str  # the decimal mark
+    missing: frozenset[str]
+    notes: list[str]
+
+    @classmethod
+    def of_text(
+        cls, table: Table, mark: str | None, missing: frozenset[str], every: list[Table]
+    ) -> "Cells":
+        mark, shape = (
+            mark or _decimal_mark(table),
+            (table.height, len(table.header.names)),
+        )
+        require_shape(*shape)
+        frames = (_parse(source, table, mark, missing) for source in _sources(table))
+        frame = next((frame for frame in frames if frame.shape == shape), None)
+        if frame is None:
+            raise ValueError("its rows cannot be split into cells; check the quotes")
+        notes = _notes(every, table, mark)
+        return cls(
+            frame,
+            table.header,
+            table.date_column,
+            table.line_numbers(),
+            mark,
+            missing,
+            notes,
+        )
+
+    @classmethod
+    def of_frame(cls, frame: pd.DataFrame, missing: frozenset[str]) -> "Cells":
+        if not isinstance(frame.index, pd.RangeIndex):
+            levels: Any = [name or "" for name in frame.index.names]
+            frame = frame.reset_index(names=levels, allow_duplicates=True)
+        levels = [
+            list(map(str, frame.columns.get_level_values(i)))
+            for i in range(frame.columns.nlevels)
+        ]
+        dated = date_columns(frame, are_returns=True)
+        if not dated:
+            raise ValueError(
+                "it has no rows with a date; it needs a column or an index of dates"
+            )
+        place = list(frame.columns).index(dated[0])
+        rows = [Row(0, [*level[:place], "", *level[place + 1 :]]) for level in levels]
+        quotes = quotes_by_ticker(rows, frame.shape[1], place)
+        names = [" ".join(filter(None, parts)) for parts in zip(*levels, strict=True)]
+        header = Header(quotes[0].cells, quotes[1]) if quotes else Header(names)
+        frame = frame.set_axis(range(frame.shape[1]), axis=1)
+        if str(frame[place].dtype).startswith("period[W"):
+            frame[place] = last_days(pd.PeriodIndex(frame[place]))
+        return cls(frame, header, place, np.arange(len(frame)) + 1, ".", missing, [])
+
+
+def _decimal_mark(table: Table) -> str:
     if table.separator == "," and not table.contains(b'"'):
         return "."
     cells = (cell for row in table.rows() for cell in row.beside(table.date_column))
     return find_decimal_mark(cells, table.separator)
 
 
-def read_cells(table: Table, mark: str, missing: frozenset[str]) -> pd.DataFrame:
-    """Return a column for each position: numbers where plain, otherwise text."""
-    width, height = len(table.header.names), table.height
-    require_shape(height, width)
-    for source in _sources(table):
-        cells = _parse(source, table, mark, missing)
-        if cells.shape == (height, width):
-            return cells
-    raise ValueError("its rows cannot be split into cells; check the quotes")
+def _notes(tables: list[Table], chosen: Table, mark: str) -> list[str]:
+    notes = []
+    if len(tables) > 1:
+        number = [table is chosen for table in tables].index(True) + 1
+        named = f" ({chosen.title})" if 0 < len(chosen.title) <= 50 else ""
+        notes.append(f"table {number} of {len(tables)}{named}")
+    if chosen.separator != ",":
+        notes.append(SEPARATORS[chosen.separator])
+    if mark == ",":
+        notes.append("decimal commas")
+    if chosen.skipped:
+        notes.append(f"totals left out from line {chosen.skipped[0]}")
+    return notes
 
 
 def _sources(table: Table) -> Iterator[Path | bytes]:
@@ -78,27 +143,15 @@ def _parse(
         "na_values": na_values,
         "keep_default_na": False,
         "skipinitialspace": table.contains(b" "),  # It slows the parser.
+        "low_memory": False,  # Text far down a column would leave it parsed in part.
         **_EXACT,
     }
-
-    def read(**more: Any) -> pd.DataFrame:
-        if isinstance(source, bytes):
-            return pd.read_csv(io.BytesIO(source), **options, **more)
-        above = table.runs[0].line - 1
-        return pd.read_csv(source, skiprows=above, compression=None, **options, **more)
-
     try:
-        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
-            cells = read()
-        # Text far down a column leaves it part parsed and part not.
-        if any(
-            dtype == "object" and pd.api.types.infer_dtype(cells[position]) != "string"
-            for position, dtype in enumerate(cells.dtypes)
-        ):
-            cells = read(low_memory=False)
+        if isinstance(source, bytes):
+            return pd.read_csv(io.BytesIO(source), **options)
+        return pd.read_csv(source, skiprows=table.line - 1, compression=None, **options)
     except (pd.errors.ParserError, pd.errors.EmptyDataError, UnicodeDecodeError):
         return pd.DataFrame()
-    return cells
 
 
 def _label_columns(table: Table, missing: frozenset[str]) -> set[int]:

@@ -14,8 +14,9 @@ from jaxquad._core.dates.spellings import (
     parse_dates,
 )
 from jaxquad._core.dates.zones import possible_days
+from jaxquad._core.messages import option
 from jaxquad._core.warnings import DataWarning, warn
-from jaxquad._io.layout import Table
+from jaxquad._io.cells import Cells
 
 # The headings of what may follow a year, the cells that they hold, and how they are joined.
 _PARTS = {
@@ -33,19 +34,20 @@ class DatedRows(NamedTuple):
     is_mid_period: bool  # whether a price on these dates is not that of a period's end
 
 
-def row_dates(
-    table: Table, cells: pd.DataFrame, dayfirst: bool | None, notes: list[str]
-) -> DatedRows:
-    column, positions = _joined(table, cells)
-    codes, labels = pd.factorize(column)
+def row_dates(cells: Cells, dayfirst: bool | None) -> DatedRows:
+    (column, positions), notes = _joined(cells), cells.notes
+    codes, labels = pd.factorize(column, use_na_sentinel=False)
     first_rows = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
-    lines = table.line_numbers()[first_rows]
+    lines = cells.lines[first_rows]
     texts = [str(label).strip() for label in labels.tolist()]
     try:
         parsed = parse_dates(texts, dayfirst, notes, lambda at: f"line {lines[at]}")
     except DayOrMonthError as error:
         raise ValueError(
-            f"{error}; pass dayfirst=True (--dayfirst) or dayfirst=False (--no-dayfirst)"
+            f"{error}; pass "
+            + option("dayfirst", True)
+            + " or "
+            + option("dayfirst", False)
         ) from None
     if isinstance(parsed, pd.PeriodIndex) and parsed.freqstr == "M" and len(parsed) > 3:
         parsed = parsed.to_timestamp()  # Quarters are often named by a month.
@@ -77,24 +79,24 @@ def row_dates(
         ends_early = _ends_early(stamps.tz_localize(None), dates)
     is_mid_period = isinstance(dates, pd.PeriodIndex) and _are_mid_month(parsed)
     is_split = len(positions) > 1
-    name = "date" if is_split else table.header.names[table.date_column] or "date"
+    name = "date" if is_split else cells.header.names[cells.date_column] or "date"
     return DatedRows(
         places[codes], dates.rename(name), positions, ends_early, is_mid_period
     )
 
 
-def _joined(table: Table, cells: pd.DataFrame) -> tuple[pd.Series, list[int]]:
+def _joined(cells: Cells) -> tuple[pd.Series, list[int]]:
     """The column of dates, with the month and day if they have columns of their own."""
-    dates, positions = cells[table.date_column], [table.date_column]
+    dates, positions = cells.frame[cells.date_column], [cells.date_column]
     if not re.fullmatch(r"\d{4}", str(dates.iloc[0]).strip()):
         return dates, positions
     for part, (heading, form, mark) in _PARTS.items():
         if len(positions) != (2 if part == "day" else 1):
             continue
-        for position, name in enumerate(table.header.names[:12]):
+        for position, name in enumerate(cells.header.names[:12]):
             if not re.fullmatch(heading, name, re.I):
                 continue
-            texts = cells[position].astype(str).str.strip()
+            texts = cells.frame[position].astype(str).str.strip()
             if texts.str.fullmatch(form, case=False).all():
                 dates = dates.astype(str).str.strip() + mark + texts.str.lstrip("Qq")
                 positions.append(position)

@@ -1,142 +1,107 @@
-"""From one file to a table of returns or prices, with notes on what was done to it."""
+"""A file, which is opened and parsed once, and the frames of returns or prices that it gives."""
 
+import dataclasses
+import os
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxquad._core.messages import blaming
 from jaxquad._core.warnings import DataWarning, warn
-from jaxquad._io import quotes, units
-from jaxquad._io.assembler import Assembler
-from jaxquad._io.cells import decimal_mark, read_cells
-from jaxquad._io.layout import (
-    SEPARATORS,
-    NoTableError,
-    Table,
-    choose_table,
-    find_tables,
-)
-from jaxquad._io.source import load_sheets
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The options of `read_returns` that concern one file."""
-
-    stated: units.Stated
-    dayfirst: bool | None
-    decimal: str | None
-    columns: Sequence[str] | None
-    table: int | str | None
-    missing: frozenset[str]
+from jaxquad._io import layout, quotes, source, units
+from jaxquad._io.assembler import Written, assembled
+from jaxquad._io.cells import Cells
+from jaxquad._io.settings import Settings
 
 
 class Reading(NamedTuple):
     path: str
     frame: pd.DataFrame
     has_prices: bool
-    notes: list[str]
+    notes: list[str]  # on what was done to it
     headings: Sequence[str] = ()
     ends_early: bool = False  # whether the last row is for part of its period
 
 
-def read_file(
-    path: str, settings: Settings, *, is_one_of_several: bool = False
-) -> Reading:
-    """With others, a file need not have the columns that are wanted."""
-    tables, notes = _tables(Path(path).expanduser()), list[str]()
-    french, stated = units.is_french(tables[0].header), settings.stated
-    chosen = choose_table(
-        tables, 1 if french and settings.table is None else settings.table
-    )
-    header, columns = chosen.header, settings.columns
-    units.refuse_other_tables(header, french and chosen is not tables[0], stated)
-    if is_one_of_several:
-        columns = [name for name in columns or () if name in header.names] or None
-        if stated.yearly_rate not in header.names:
-            stated = replace(stated, yearly_rate=False)
+class File:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path, self._parsed = os.fspath(path), dict[object, Cells]()
+        with blaming(self.path):
+            self._content = content = source.load(Path(path).expanduser())
+            self.tables = layout.tables_of(content) if isinstance(content, list) else []
+        self._is_french = bool(self.tables) and units.is_french(self.tables[0].header)
 
-    mark = settings.decimal or decimal_mark(chosen)
-    notes += _layout_notes(tables, chosen, mark)
-    cells = read_cells(chosen, mark, settings.missing)
-    assembler = Assembler(
-        chosen, cells, chosen.line_numbers(), mark, settings.missing, notes
-    )
-    panel = assembler.panel(columns, settings.dayfirst, stated.prices)
-    if not stated.has_prices(panel):
-        frame = units.as_returns(panel, header, french, stated, notes)
-        return Reading(path, frame, False, notes, header.names, panel.ends_early)
-    if columns is None and len(panel.names) <= quotes.MOST_QUOTES:
-        quotes.refuse_volumes(panel.values, panel.names, panel.heading)
-    if panel.is_mid_period:
-        warn(
-            f"{path}: its prices are not dated at the ends of months, so its returns do "
-            "not span the calendar periods that name them; use daily or month-end prices",
-            DataWarning,
+    def headings(self, settings: Settings) -> list[str]:
+        with blaming(self.path):
+            table = self._table(settings)
+            return (table or self._cells(settings)).header.names
+
+    def returns(self, settings: Settings, is_one_of_several: bool = False) -> Reading:
+        """Decimal returns, or prices. With others, it need not have the wanted columns."""
+        if is_one_of_several:
+            names = self.headings(settings)
+            settings = dataclasses.replace(
+                settings,
+                columns=[n for n in settings.columns or () if n in names] or None,
+                yearly_rate=settings.yearly_rate
+                if settings.yearly_rate in names
+                else False,
+            )
+        with blaming(self.path):
+            if table := self._table(settings):
+                is_later = self._is_french and table is not self.tables[0]
+                units.refuse_other_tables(table.header, is_later, settings)
+            written = assembled(self._cells(settings), settings)
+            has_prices = settings.has_prices(written.are_prices)
+            if settings.columns is None and not written.are_prices:
+                quotes.refuse_bars(written.frame)
+            if has_prices:
+                frame = self._prices(written, settings)
+            else:
+                frame = units.as_returns(written, self._is_french, settings)
+        notes, names = written.notes, written.header.names
+        return Reading(self.path, frame, has_prices, notes, names, written.ends_early)
+
+    def values(self, settings: Settings) -> Reading:
+        """Dated numbers that are no returns, so only percentages are converted."""
+        with blaming(self.path):
+            written = assembled(self._cells(settings), settings)
+        in_percent = (
+            written.percent_signs | written.percent_headings | bool(settings.percent)
         )
-    notes.append("prices turned into simple returns")
-    return Reading(
-        path,
-        units.as_prices(panel, stated, notes),
-        True,
-        notes,
-        header.names,
-        panel.ends_early,
-    )
+        note = "percent divided by 100" if in_percent.any() else "values as written"
+        frame = written.frame.div(np.where(in_percent, 100, 1))
+        return Reading(self.path, frame, False, [*written.notes, note])
 
+    def _prices(self, written: Written, settings: Settings) -> pd.DataFrame:
+        if settings.columns is None:
+            quotes.refuse_volumes(written.frame, written.heading)
+        if written.is_mid_period:
+            warn(
+                f"{self.path}: its prices are not dated at the ends of months, so its "
+                "returns do not span the calendar periods that name them; use daily or "
+                "month-end prices",
+                DataWarning,
+            )
+        written.notes.append("prices turned into simple returns")
+        return units.as_prices(written, settings)
 
-def read_values(path: str, settings: Settings) -> Reading:
-    """Dated numbers that are no returns, so only percentages are converted."""
-    tables = _tables(Path(path).expanduser())
-    chosen = choose_table(tables, settings.table)
-    mark = settings.decimal or decimal_mark(chosen)
-    notes = _layout_notes(tables, chosen, mark)
-    cells = read_cells(chosen, mark, settings.missing)
-    panel = Assembler(
-        chosen, cells, chosen.line_numbers(), mark, settings.missing, notes
-    ).panel(settings.columns, settings.dayfirst, None)
-    in_percent = (
-        panel.percent_signs | panel.percent_headings | bool(settings.stated.percent)
-    )
-    notes.append("percent divided by 100" if in_percent.any() else "values as written")
-    frame = panel.frame(panel.values / np.where(in_percent, 100, 1))
-    return Reading(path, frame, False, notes, chosen.header.names)
+    def _table(self, settings: Settings) -> layout.Table | None:
+        choice = 1 if self._is_french and settings.table is None else settings.table
+        return layout.chosen(self.tables, choice) if self.tables else None
 
-
-def headings_of(path: str) -> list[str]:
-    return choose_table(_tables(Path(path).expanduser()), None).header.names
-
-
-def _tables(path: Path) -> list[Table]:
-    tables = []
-    failure = NoTableError("the workbook has no sheets")
-    for sheet in load_sheets(path):
-        try:
-            tables += find_tables(sheet)
-        except NoTableError as error:
-            failure = error  # A sheet of notes beside the data is no fault.
-        except ValueError as error:
-            place = f"sheet {sheet.name!r}, " if sheet.name else ""
-            raise ValueError(f"{place}{error}") from None
-    if not tables:
-        raise failure
-    return tables
-
-
-def _layout_notes(tables: list[Table], chosen: Table, mark: str) -> list[str]:
-    notes = []
-    if len(tables) > 1:
-        number = [table is chosen for table in tables].index(True) + 1
-        title = chosen.title if len(chosen.title) <= 50 else ""
-        named = f" ({title})" if title else ""
-        notes.append(f"table {number} of {len(tables)}{named}")
-    if chosen.separator != ",":
-        notes.append(SEPARATORS[chosen.separator])
-    if mark == ",":
-        notes.append("decimal commas")
-    if chosen.skipped:
-        notes.append(f"totals left out from line {chosen.skipped[0]}")
-    return notes
+    def _cells(self, settings: Settings) -> Cells:
+        key, table = (
+            (settings.table, settings.decimal, settings.words),
+            self._table(settings),
+        )
+        if key not in self._parsed:
+            self._parsed[key] = (
+                Cells.of_text(table, settings.decimal, settings.words, self.tables)
+                if table
+                else Cells.of_frame(pd.DataFrame(self._content), settings.words)
+            )
+        return self._parsed[key]

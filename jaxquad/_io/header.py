@@ -1,6 +1,7 @@
 """Tell the column names from the titles, units and details above a table."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -9,9 +10,20 @@ import numpy as np
 from jaxquad._core.dates.spellings import DATE_HEADING
 from jaxquad._io.numbers import is_fraction, is_number
 
+ASSET_HEADING = re.compile(
+    r"(?:holding )?(?:asset|ticker|symbol|security|stock|fund|portfolio|instrument|factor|series"
+    r"|variable|name|permno|gvkey|isin|cusip|sedol|ric|id)(?:[ _]?(?:id|name|code|symbol))?",
+    re.IGNORECASE,
+)
 _UNIT = re.compile(
     r"[(\[]?(?:-+|(?:in )?(?:%|percent|pct)|decimal|[$€£]|usd|eur|gbp)?[)\]]?",
     re.IGNORECASE,
+)
+_PERCENT = re.compile(
+    r"[(\[] *(?:%|percent|pct) *[)\]]|\bin (?:%|per ?cent\b|percentages?\b|prozent)"
+    r"|\bpercent(?:age)? returns|(?<!\d)(?<!\d )%$|^%"
+    r"|(?:_|[^\d] )(?:pct|percent)$|^percent$",
+    re.IGNORECASE | re.MULTILINE,
 )
 # In order of preference.
 CLOSES = ("adjclose", "adjusted", "close", "closelast", "last", "price", "prc")
@@ -27,6 +39,10 @@ _ADJUSTED = re.compile(
 _NOT_A_CLOSE = re.compile(
     r"open|high|low|vol|factor|faktor|\b(?:not|non)\b", re.IGNORECASE
 )
+
+
+def says_percent(text: str) -> bool:
+    return _PERCENT.search(text) is not None
 
 
 def quote_field(name: str) -> tuple[str, str]:
@@ -71,11 +87,11 @@ class Header:
     """The names of a table's columns, and what else is said above its rows."""
 
     names: list[str]
-    units: list[str]
-    tickers: list[str]
-    title: str
-    remarks: str
-    whole_title: str  # with the lines that directly precede it
+    tickers: Sequence[str] = ()
+    units: Sequence[str] = ()
+    title: str = ""
+    remarks: str = ""
+    whole_title: str = ""  # with the lines that directly precede it
 
 
 def find_header(rows: list[Row], first: Row, date_column: int) -> Header | None:
@@ -114,7 +130,7 @@ def find_header(rows: list[Row], first: Row, date_column: int) -> Header | None:
     ]
     if not candidates:
         return None
-    header, tickers = _quotes_by_ticker(candidates, width, date_column) or (
+    header, tickers = quotes_by_ticker(candidates, width, date_column) or (
         max(candidates, key=merit),
         [],
     )
@@ -144,7 +160,7 @@ def find_header(rows: list[Row], first: Row, date_column: int) -> Header | None:
     )
 
 
-def _quotes_by_ticker(
+def quotes_by_ticker(
     rows: list[Row], width: int, date_column: int
 ) -> tuple[Row, list[str]] | None:
     """A row of quotes such as Close beside a row of tickers, as yfinance writes them."""

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxquad._core.dates import comparable, spans
+from jaxquad._core.dates import comparable, halts, spans
 from jaxquad._core.dates.calendars import HOLIDAYS
 from jaxquad._core.dates.periods import daily_dates
 from jaxquad._io.files import Reading
@@ -57,7 +57,9 @@ def joined_returns(
 ) -> pd.DataFrame:
     tables = _matched(tables)
     if len(tables) == 1 or any(daily_dates(t.index) is None for t in tables.values()):
-        return _side_by_side(tables)
+        frame = _side_by_side(tables)
+        frame.attrs.update(halts.merged(tables.values()))
+        return frame
     compounded, closed = spans.over_same_spans(tables)
     frame = _side_by_side(compounded).drop(closed)
     if len(closed):
@@ -69,6 +71,7 @@ def joined_returns(
     }
     holidays |= set(closed.strftime("%Y-%m-%d"))
     frame.attrs = {HOLIDAYS: tuple(sorted(holidays))} if holidays else {}
+    frame.attrs.update(halts.merged(tables.values()))
     return frame
 
 

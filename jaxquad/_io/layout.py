@@ -4,20 +4,25 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from jaxquad._core.dates.spellings import DATE, DATE_HEADING, DATE_PATTERN
+from jaxquad._core.messages import option
 from jaxquad._io.header import Header, Row, find_header, not_a_date
 from jaxquad._io.numbers import is_fraction, is_number
 from jaxquad._io.source import Sheet, require_shape
 
 SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
+
+Titled = TypeVar("Titled", bound=Any)  # a table with a `title` and a first `line`
+MAX_LINE_BYTES = 10**7
+MAX_UNDATED_LINES = 500_000
 
 _LINE = re.compile(rb".*\n")
 _LONG_LINE = 1_000
@@ -63,6 +68,10 @@ class Table:
         return self.sheet or self.header.title
 
     @property
+    def line(self) -> int:
+        return self.runs[0].line
+
+    @property
     def height(self) -> int:
         return sum(run.lines for run in self.runs)
 
@@ -87,10 +96,29 @@ class Table:
                 yield Row(line, _split(content[0], self.separator))
 
 
-def find_tables(sheet: Sheet) -> list[Table]:
+def tables_of(sheets: list[Sheet]) -> list[Table]:
+    tables, failure = [], NoTableError("the workbook has no sheets")
+    for sheet in sheets:
+        try:
+            tables += _find_tables(sheet)
+        except NoTableError as error:
+            failure = error  # A sheet of notes beside the data is no fault.
+        except ValueError as error:
+            place = f"sheet {sheet.name!r}, " if sheet.name else ""
+            raise ValueError(f"{place}{error}") from None
+    if not tables:
+        raise failure
+    return tables
+
+
+def _find_tables(sheet: Sheet) -> list[Table]:
     """Split a text into tables, refusing any row of numbers that fits in none."""
     text, file = sheet.text, sheet.file
     sample = list(islice(io.BytesIO(text), _SAMPLE_LINES))
+    if max(map(len, sample), default=0) > MAX_LINE_BYTES:
+        raise ValueError(
+            f"a line is longer than the limit of {MAX_LINE_BYTES / 1e6:g} MB"
+        )
     widest = max(
         (line.count(s.encode()) for line in sample[:5] for s in SEPARATORS), default=0
     )
@@ -107,7 +135,11 @@ def find_tables(sheet: Sheet) -> list[Table]:
 
     tables: list[Table] = []
     undated: list[Row] = []
-    for run in _runs(text, separator, date_column):
+    for count, run in enumerate(_runs(text, separator, date_column)):
+        if count > MAX_UNDATED_LINES:
+            raise ValueError(
+                f"it has more blank or undated lines than the limit of {MAX_UNDATED_LINES:,}"
+            )
         content = text[run.start : text.index(b"\n", run.start)]
         first = Row(run.line, _split(content, separator), content[:1] == b'"')
         if run.lines == 0:
@@ -138,7 +170,7 @@ def find_tables(sheet: Sheet) -> list[Table]:
     return tables
 
 
-def choose_table(tables: list[Table], choice: int | str | None) -> Table:
+def chosen(tables: Sequence[Titled], choice: int | str | None) -> Titled:
     """Pick a table by its position from 1, or by its title or sheet."""
     wanted = str(choice).casefold()
     titles = [table.title.casefold() for table in tables]
@@ -154,7 +186,7 @@ def choose_table(tables: list[Table], choice: int | str | None) -> Table:
     if len(matches) == 1:
         return tables[matches[0]]
     listing = ", ".join(
-        f"{number} ({table.title[:60] or f'from line {table.runs[0].line}'})"
+        f"{number} ({table.title[:60] or f'from line {table.line}'})"
         for number, table in enumerate(tables[:20], start=1)
     )
     cause = (
@@ -162,7 +194,9 @@ def choose_table(tables: list[Table], choice: int | str | None) -> Table:
         if choice is None
         else f"{choice!r} matches {len(matches)} of its tables"
     )
-    raise ValueError(f"{cause}; choose one with table= (--table) from {listing}")
+    raise ValueError(
+        f"{cause}; choose one with " + option("table") + f" from {listing}"
+    )
 
 
 def _split(line: bytes, separator: str) -> list[str]:

@@ -2,21 +2,23 @@
 
 import dataclasses
 import json
+import math
 import os
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import IO, Any, BinaryIO
 
 import numpy as np
 
 from jaxquad import __version__
+from jaxquad._core.atomic import replacing
 from jaxquad._core.constraints import Linear
 from jaxquad._core.layout import Layout
 from jaxquad._core.rows import Unmatched
 from jaxquad._factor.model import FactorModel
 from jaxquad._factor.rolling import RollingFactorModel
-from jaxquad._io.atomic import replacing
+from jaxquad._io.source import MAX_EXPANSION
 from jaxquad._io.stored_labels import (
     index_from_json,
     index_to_json,
@@ -219,6 +221,11 @@ def _read(stream: BinaryIO) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     with zipfile.ZipFile(stream) as archive:
         if not is_ours and _HEADER not in archive.namelist():
             raise foreign
+        size = sum(member.file_size for member in archive.infolist())
+        if size > max(MAX_EXPANSION * os.fstat(stream.fileno()).st_size, 10**8):
+            raise ValueError(
+                f"it unpacks to over the limit of {MAX_EXPANSION} times its size"
+            )
         header = json.loads(archive.read(_HEADER))
         if not isinstance(header, dict) or header.get("format") != _FORMAT:
             raise foreign
@@ -233,9 +240,25 @@ def _read(stream: BinaryIO) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         for name in archive.namelist():
             if name.endswith(".npy"):
                 with archive.open(name) as member:
+                    _require_whole(member, archive.getinfo(name))
                     array = np.lib.format.read_array(member, allow_pickle=False)
                 arrays[name.removesuffix(".npy")] = array
     return header, arrays
+
+
+def _require_whole(member: IO[bytes], about: zipfile.ZipInfo) -> None:
+    """NumPy reserves the memory that an array's header claims, before it reads the array."""
+    read = np.lib.format
+    is_short = read.read_magic(member) == (1, 0)
+    shape, _, dtype = (
+        read.read_array_header_1_0 if is_short else read.read_array_header_2_0
+    )(member)
+    if math.prod(shape) * dtype.itemsize > about.file_size:
+        raise ValueError(
+            f"{about.filename} claims the shape {shape}, beyond the limit of its "
+            f"{about.file_size:,} bytes"
+        )
+    member.seek(0)
 
 
 def _model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:

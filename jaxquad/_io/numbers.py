@@ -1,7 +1,6 @@
 """Recognise and parse the ways in which files spell numbers and missing values."""
 
 import re
-import shlex
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -9,21 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from jaxquad._core.messages import option
+
 MISSING_WORDS = frozenset(
     spelling
     for word in (
         *("", ".", "..", "...", "-", "--", "---", "?", "NA", "N/A", "N.A.", "NaN"),
         *("<NA>", "#N/A", "#N/A N/A", "#NV", "ND", "Null", "None", "Missing"),
-        *(
-            "#DIV/0!",
-            "#VALUE!",
-            "#REF!",
-            "#NUM!",
-            "#NAME?",
-            "#NULL!",
-            "#WERT!",
-            "#ZAHL!",
-        ),
+        *("#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!"),
+        *("#WERT!", "#ZAHL!"),
     )
     for spelling in (word, word.lower(), word.upper())
 )
@@ -91,7 +84,9 @@ def find_decimal_mark(cells: Iterable[str], separator: str) -> str:
     if unclear:
         raise ValueError(
             f"{unclear!r} can have a decimal mark or a thousands mark; pass "
-            "decimal='.' (--decimal .) or decimal=',' (--decimal ,)"
+            + option("decimal", ".")
+            + " or "
+            + option("decimal", ",")
         )
     return "."
 
@@ -99,7 +94,9 @@ def find_decimal_mark(cells: Iterable[str], separator: str) -> str:
 def parse_column(
     name: str, cells: pd.Series, lines: np.ndarray, mark: str, missing: frozenset[str]
 ) -> Column | None:
-    """Parse a column that pandas left as text; None if it is a column of words."""
+    """The numbers in a column of cells, or None if it is a column of words."""
+    if cells.dtype.kind in "fiu":
+        return Column(cells.to_numpy(float))
     codes, distinct = pd.factorize(cells)
     texts = [tidy(str(cell)) for cell in distinct.tolist()]
     values = np.full(len(texts) + 1, np.nan)  # The last is for pandas' code -1.
@@ -108,7 +105,7 @@ def parse_column(
     for code, text in enumerate(texts):
         if text in missing:
             continue
-        number = _parse(text, mark)
+        number = parse(text, mark)
         if number is None:
             words.append(code)
             continue
@@ -129,18 +126,20 @@ def parse_column(
         if is_number(text):
             raise ValueError(
                 f"{place(words[0])}: {text!r} is not a number with the decimal mark "
-                f"{mark!r}, which decimal= (--decimal) sets; write all numbers with one mark"
+                f"{mark!r}, which "
+                + option("decimal")
+                + " sets; write all numbers with one mark"
             )
         if text.lower().lstrip("+-") in ("inf", "infinity", "∞"):
             raise ValueError(f"{place(words[0])}: the value is infinite")
         if np.isnan(values).all():
             raise ValueError(
                 f"{place(words[0])}: {text!r} is not a plain number; name the columns "
-                "to read with columns= (--columns)"
+                "to read with " + option("columns")
             )
         raise ValueError(
             f"{place(words[0])}: {text!r} is text, not a number; if it marks a "
-            f"missing value, pass missing=[{text!r}] (--missing={shlex.quote(text)})"
+            "missing value, pass " + option("missing", [text])
         )
     if with_percent and without_percent:
         raise ValueError(
@@ -154,7 +153,7 @@ def _possible_marks(digits: str) -> list[str]:
     return [mark for mark, form in _DIGITS.items() if form.fullmatch(digits)]
 
 
-def _parse(text: str, mark: str) -> tuple[float, str] | None:
+def parse(text: str, mark: str) -> tuple[float, str] | None:
     match = _NUMBER.fullmatch(text)
     if match is None or not _DIGITS[mark].fullmatch(match["digits"]):
         return None

@@ -1,137 +1,80 @@
-"""Read a list of assets, with a number or a group for each, as people save one."""
+"""Read a list of assets, with a number or a group for each, as people and brokers save one."""
 
-import csv
 import re
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxquad._core.labels import listing
-from jaxquad._core.warnings import DataWarning, warn
+from jaxquad._core.messages import option
 from jaxquad._io import numbers
-from jaxquad._io.header import Row
-from jaxquad._io.layout import SEPARATORS
+from jaxquad._io.header import Row, says_percent
+from jaxquad._io.layout import chosen
 from jaxquad._io.numbers import is_number, tidy
-from jaxquad._io.shapes import ASSET_HEADING
-from jaxquad._io.source import load_sheets
-from jaxquad._io.units import says_percent
-from jaxquad._io.writer import _inert
+from jaxquad._io.statements import Listing, listings
+from jaxquad._io.writer import inert
 
 # What a heading says that its numbers are. The first match counts.
 _KINDS = {
-    "counts": r"\b(shares|quantity|qty|units|lots|contracts|nominal|st(ü|ue)ck\w*|anzahl)\b",
+    "counts": r"\b(shares|quantity|qty|units|lots|contracts|nominal|par|st(ü|ue)ck\w*|anzahl)\b",
     "prices": r"\b(price|kurs)\b",
-    "others": r"\b(close|last|cost|book|gain|p ?[&n] ?l|change|benchmark|active)\b",
-    "weights": r"weight|alloc|gewicht|anteil|poids|\b(wgt|wt|share)\b|% of",
+    "others": r"\b(close|last|cost|book|gain|p ?[&n/] ?l|change|chng|benchmark|active|income)\b",
+    "weights": r"weight|alloc|gewicht|anteil|poids|\b(wgt|wt|share)\b|(%|percent) of",
     "amounts": r"value|amount|notional|exposure|wert|betrag|montant|\b(mv|usd|eur|gbp)\b|[$€£]",
 }
+_MARKET_VALUE = re.compile(r"(market|mkt|current)[ _]?val|marktwert", re.IGNORECASE)
 _TOTAL = re.compile(r"\b(?:(sub)-?)?(?:totals?|summe|sum|gesamt\w*)\b", re.IGNORECASE)
+_CASH = re.compile(
+    r"(?:\W*(?:usd|eur|gbp|chf|jpy|cad|aud|us dollars?|cash|and|equivalents?|investments?"
+    r"|balance|sweep|collateral|margins?|other|net|pending activity|bargeld)_?)+\W*"
+    r"|.*\b(?:money (?:market|mkt)|geldmarkt).*",
+    re.IGNORECASE,
+)
+_SAYS_CASH = re.compile(
+    r"cash|money|usd|eur|gbp|chf|jpy|cad|aud|dollar|pending|geld", re.I
+)
 _FRACTION = re.compile(r"-?(0?[.,]\d+|[01]([.,]0+)?|.*%)")
 _GROUP = re.compile(r"group|sector|industry|class|category", re.IGNORECASE)
+_CURRENCY_HEADINGS = "currency", "ccy", "währung"
 
 
 class Positions(NamedTuple):
-    numbers: pd.Series
+    numbers: pd.Series  # by asset, whether the returns have it or not
     kind: str = ""  # "weights" or "amounts", if the source says
+    cash: float = 0
     columns: pd.DataFrame | None = None  # a file's cells, by asset and heading
     heading: str = ""
 
 
-class _List(NamedTuple):
-    """Rows as long as `headings`, which are empty if the file has none."""
+class Assets:
+    """The assets of the returns, by the ways in which a list may spell them."""
 
-    headings: list[str]
-    rows: list[Row]
-    names: int  # the column of assets
-    separator: str
+    def __init__(self, assets: Iterable[object]) -> None:
+        names = list(map(str, assets))
+        self.names = set(names)
+        spellings = _without_marks, tidy, inert, str
+        self.by_spelling = {str(spell(n)): n for spell in spellings for n in names}
+        self._by_key = {_key(spelling): n for spelling, n in self.by_spelling.items()}
 
+    def resembled(self, cell: str) -> bool:
+        return _key(_without_marks(cell)) in self._by_key or _key(cell) in self._by_key
 
-def written_names(assets: Iterable[object]) -> dict[str, str]:
-    """Each asset, by the ways in which a file may spell it."""
-    names = list(map(str, assets))
-    return {str(spell(n)): n for spell in (tidy, _inert, str) for n in names}
-
-
-def from_pairs(pairs: Sequence[Sequence[str]]) -> Positions:
-    """From each asset's name and the text of its number."""
-    names, cells = ([pair[i].strip() for pair in pairs] for i in (0, 1))
-    values, kind = _parsed(cells, names, _decimal_mark(cells, ",", None), "")
-    return Positions(pd.Series(values, names), kind)
-
-
-def read_positions(
-    path: str,
-    assets: Iterable[object],
-    *,
-    column: str | None = None,
-    prefer: str = "weights",
-    decimal: str | None = None,
-) -> Positions:
-    """`prefer` chooses between weights and amounts, and `decimal` settles 1,234."""
-    known = written_names(assets)
-    found = _find_list(path, known)
-    rows, totals = _holdings(found, known)
-    place = _number_column(found.headings, rows, found.names, column, prefer)
-    heading, cells = found.headings[place], [row.cells[place] for row in rows]
-    names = [known.get(row.cells[found.names], row.cells[found.names]) for row in rows]
-    others = [c for row in (*rows, *totals) for c in row.beside(found.names)]
-    mark = _decimal_mark([*cells, *others], found.separator, decimal)
-    lines = [
-        f"{name} on line {row.line}" for name, row in zip(names, rows, strict=True)
-    ]
-    values, kind = _parsed(cells, lines, mark, heading)
-
-    for row in totals:
-        stated = numbers._parse(row.cells[place], mark)
-        if stated and not any(
-            abs(stated[0] - scale * values.sum()) <= 0.01 * scale * abs(values).sum()
-            for scale in (1, 100)
-        ):
-            raise ValueError(
-                f"line {row.line} ({row.text[:40]}) is neither a known asset nor the "
-                "total of the others; correct it or leave it out"
-            )
-    table = pd.DataFrame([row.cells for row in rows], names, found.headings)
-    _check_sides_and_currencies(table, values, kind)
-    return Positions(pd.Series(values, names), kind, table, heading)
-
-
-def read_groups(path: str, assets: Iterable[object]) -> pd.Series:
-    """The file may name more assets."""
-    known = written_names(assets)
-    headings, rows, names, _ = _find_list(path, known)
-    rows = [row for row in rows if row.cells[names] in known]
-    places = [
-        i for i in range(len(headings)) if i != names and any(r.cells[i] for r in rows)
-    ]
-    chosen = [i for i in places if _GROUP.search(headings[i])] or places
-    if len(chosen) != 1:
-        raise ValueError("it needs one column of groups; head that one, alone, 'group'")
-    labels = [known[row.cells[names]] for row in rows]
-    return pd.Series([row.cells[chosen[0]] or None for row in rows], labels)
-
-
-def require_known(names: pd.Index, assets: Iterable[object], source: str) -> None:
-    if names.has_duplicates:
-        raise ValueError(
-            f"{source} names {listing(names[names.duplicated()].unique())} more than "
-            "once; give each asset one number"
+    def named(self, cell: str) -> str:
+        return self.by_spelling.get(cell) or self.by_spelling.get(
+            _without_marks(cell), cell
         )
-    known = list(map(str, assets))
-    if len(unknown := names.difference(known, sort=False)):
-        by_key = {_key(asset): asset for asset in known}
-        near = get_close_matches(_key(unknown[0]), by_key, 1, 0.75)
-        hint = f"the returns have {listing(known)}"
-        if _key(unknown[0]) == "cash":
-            hint = "leave out cash, which has no risk"
-        elif near:
-            hint = f"is {unknown[0]} meant to be {by_key[near[0]]}?"
-        raise ValueError(f"{source} has unknown assets: {listing(unknown)}; {hint}")
+
+    def nearest(self, name: str) -> str | None:
+        near = get_close_matches(_key(name), self._by_key, 1, 0.85)
+        return self._by_key[near[0]] if near else None
+
+
+def _without_marks(name: str) -> str:
+    """Brokers write one share class as BRK.B, BRK-B or BRK/B, and mark footnotes with stars."""
+    return re.sub(r"(?<=[A-Z])[-/ ](?=[A-Z]$)", ".", name.rstrip("*"))
 
 
 def _key(name: str) -> str:
@@ -139,108 +82,170 @@ def _key(name: str) -> str:
     return name.casefold().lstrip("0") or name
 
 
-def _find_list(path: str, known: dict[str, str]) -> _List:
-    """The separator and the column are those under which most assets are found."""
-    keys, lists, first = set(map(_key, known)), {}, list[str]()
-    for sheet in load_sheets(Path(path).expanduser()):
-        lines, most = sheet.text.decode().split("\n"), 0
-        first = first or [line[:30] for line in lines if line.strip()][:4]
-        for separator in (*SEPARATORS, " "):
-            rows = _rows(lines, separator)
-            if len(rows) == 2 and sum(_key(c) in keys for c in rows[0].cells) > 1:
-                across = zip(rows[0].cells, rows[1].cells, strict=False)
-                if all(is_number(c) for c in rows[1].cells[1:]):
-                    rows = [Row(rows[1].line, list(pair)) for pair in across]
-            hits = Counter(
-                place
-                for row in rows
-                for place, cell in enumerate(row.cells)
-                if len(row.cells) > 1 and _key(cell) in keys
-            )
-            for place, count in sorted(hits.items()):
-                if count > most:
-                    most, lists[sheet.name] = count, (rows, place, separator)
-    if len(lists) > 1:
-        raise ValueError(
-            f"the sheets {listing(lists)} all name assets; save the one that is meant alone"
-        )
-    if not lists:
-        raise ValueError(
-            f"no row pairs one of the assets {listing(dict.fromkeys(known.values()))} "
-            f"with another cell; it begins {listing(map(repr, first))}"
-        )
-    ((rows, names, separator),) = lists.values()
-    headings, rows = _below_header(rows, names, keys)
-    width = max(len(headings), *(len(row.cells) for row in rows))
-    for row in rows:
-        if headings and any(map(is_number, row.cells[len(headings) :])):
-            raise ValueError(
-                f"line {row.line} has more cells than the header; put quotes around a "
-                "number or a name that has a comma"
-            )
-    rows = [Row(row.line, [row.cell(i) for i in range(width)]) for row in rows]
-    return _List(headings + [""] * (width - len(headings)), rows, names, separator)
+def from_pairs(pairs: Sequence[Sequence[str]], assets: Assets) -> Positions:
+    """From each asset's name and the text of its number."""
+    names, cells = ([pair[i].strip() for pair in pairs] for i in (0, 1))
+    values, kind = _parsed(cells, names, _decimal_mark(cells, ",", None), "")
+    is_cash = np.array([n not in assets.names and n.lower() == "cash" for n in names])
+    return Positions(pd.Series(values, names)[~is_cash], kind, values[is_cash].sum())
 
 
-def _rows(lines: list[str], separator: str) -> list[Row]:
-    split = csv.reader(
-        map(str.strip, lines) if separator == " " else lines,
-        delimiter=separator,
-        skipinitialspace=True,
+def read_positions(
+    tables: list[Listing],
+    assets: Assets,
+    *,
+    table: str | None = None,
+    column: str | None = None,
+    prefer: str = "weights",
+    decimal: str | None = None,
+) -> Positions:
+    """`prefer` chooses between weights and amounts, and `decimal` settles 1,234."""
+    found = tables[0]
+    if table == "all" and all(each.headings == found.headings for each in tables):
+        # Each account's total is that of its own rows alone.
+        rows = [r for each in tables for r in each.rows if not _total(r, each, assets)]
+        found, prefer = found._replace(rows=rows), "amounts"
+    else:
+        found = chosen(tables, table)
+    held = [row for row in found.rows if assets.resembled(row.cells[found.names])]
+    accounts = [
+        i for i, h in enumerate(found.headings) if re.match(r"account|konto", h, re.I)
+    ]
+    has_accounts = table == "all" or any(
+        len({r.cells[i] for r in held}) > 1 for i in accounts
     )
-    try:
-        rows = [Row(split.line_num, list(map(tidy, cells))) for cells in split]
-    except csv.Error:
-        return []
-    return [row for row in rows if any(row.cells) and row.cells[0][:2] != "# "]
+    place = _number_column(
+        found, held or found.rows, column, "amounts" if has_accounts else prefer
+    )
+    heading = found.headings[place]
 
-
-def _below_header(
-    rows: list[Row], names: int, keys: set[str]
-) -> tuple[list[str], list[Row]]:
-    """Titles may precede the header, and unknown assets may follow it."""
-
-    def has_number(row: Row) -> bool:
-        return any(map(is_number, row.beside(names)))
-
-    def is_heading(row: Row) -> bool:
-        return bool(ASSET_HEADING.fullmatch(row.cell(names)))
-
-    is_asset = [
-        _key(row.cell(names)) in keys and (has_number(row) or not is_heading(row))
-        for row in rows
+    rows, cash, totals = _sorted_rows(found, place, assets)
+    names = [_name(row, found, assets) for row in (*rows, *cash)]
+    cells = [row.cells[place] for row in (*rows, *cash)]
+    others = [cell for row in (*rows, *totals) for cell in row.beside(found.names)]
+    mark = _decimal_mark([*cells, *others], found.separator, decimal)
+    lines = [
+        f"{n} on line {r.line}" for n, r in zip(names, (*rows, *cash), strict=True)
     ]
-    above = range(is_asset.index(True) if any(is_asset) else 0)
-    headers = [i for i in above if is_heading(rows[i])] or [
+    values, kind = _parsed(cells, lines, mark, heading)
+    values, in_cash = values[: len(rows)], values[len(rows) :].sum()
+    _check_totals(totals, place, mark, values, in_cash)
+    if has_accounts and kind == "weights" and values.sum() + in_cash > 1.5:
+        raise ValueError(
+            f"column {heading!r} holds the weights within each of several accounts, which "
+            "cannot be added; give their values, or one account"
+        )
+
+    frame = pd.DataFrame(
+        [row.cells for row in rows], names[: len(rows)], found.headings
+    )
+    _check_sides(frame, values)
+    if kind != "weights" and column is None:
+        _require_one_currency(frame, heading)
+    by_asset = pd.Series(values, frame.index)
+    is_dated = any(
+        re.search(r"date|datum", h, re.I) and frame.iloc[:, i].nunique() > 1
+        for i, h in enumerate(found.headings)
+    )
+    if kind == "amounts" and frame.shape[1] > 2 and not is_dated:
+        # An asset may be held in several lots or accounts.
+        by_asset = by_asset.groupby(level=0, sort=False).sum()
+    return Positions(by_asset, kind, in_cash, frame[~frame.index.duplicated()], heading)
+
+
+def read_groups(path: str, assets: Assets) -> pd.Series:
+    """The file may name more assets."""
+    found = chosen(listings(path, assets.resembled), None)
+    headings, names = found.headings, found.names
+    rows = [row for row in found.rows if assets.named(row.cells[names]) in assets.names]
+    places = [
+        i for i in range(len(headings)) if i != names and any(r.cells[i] for r in rows)
+    ]
+    places = [i for i in places if _GROUP.search(headings[i])] or places
+    if len(places) != 1:
+        raise ValueError("it needs one column of groups; head that one, alone, 'group'")
+    labels = [assets.named(row.cells[names]) for row in rows]
+    return pd.Series([row.cells[places[0]] or None for row in rows], labels)
+
+
+def _name(row: Row, found: Listing, assets: Assets) -> str:
+    """A row without a ticker is known by its longest words."""
+    name = row.cells[found.names]
+    if name.strip("-"):
+        return assets.named(name)
+    words = [cell for cell in row.cells if not is_number(cell)]
+    return max(words, key=len, default="").strip("-") or f"line {row.line}"
+
+
+def _total(row: Row, found: Listing, assets: Assets) -> re.Match | None:
+    name = row.cells[found.names]
+    is_held = assets.named(name) in assets.names
+    return None if is_held else _TOTAL.search(name or " ".join(row.cells))
+
+
+def _sorted_rows(found: Listing, place: int, assets: Assets) -> tuple[list[Row], ...]:
+    """The rows of positions, of cash and of totals. Remarks have no number."""
+    known = [
+        r for r in found.rows if assets.named(r.cells[found.names]) in assets.names
+    ]
+    # A column of currencies, or of kinds of account, may say USD or Cash of a share too.
+    ordinary = {
+        (i, cell)
+        for row in known
+        for i, cell in enumerate(row.cells)
+        if not _CASH.fullmatch(row.cells[found.names])
+    }
+    currencies = [
         i
-        for i in above
-        # pandas heads a Series without a name ",0".
-        if rows[i].cells == ["", "0"]
-        or (any(rows[i].cells[1:]) and not has_number(rows[i]))
+        for i, h in enumerate(found.headings)
+        if re.search(r"currency|ccy|währung", h, re.I)
     ]
-    return (rows[headers[-1]].cells, rows[headers[-1] + 1 :]) if headers else ([], rows)
-
-
-def _holdings(found: _List, known: dict[str, str]) -> tuple[list[Row], list[Row]]:
-    """The rows of positions, and those of totals. Remarks have no number."""
-    rows, totals = [], []
+    rows, cash, totals = list[Row](), list[Row](), list[Row]()
+    identities = set(map(id, known))
     for row in found.rows:
-        name = row.cells[found.names]
-        if name in known:
-            rows.append(row)
-        elif not any(map(is_number, row.beside(found.names))):
+        signs = [
+            i
+            for i, cell in enumerate(row.cells)
+            if _SAYS_CASH.search(cell)
+            and _CASH.fullmatch(cell)
+            and (i, cell) not in ordinary
+            and i not in currencies
+        ]
+        if id(row) in identities:
+            # CASH and USD are also tickers.
+            (cash if found.names in signs and len(signs) > 1 else rows).append(row)
+        elif not is_number(row.cells[place]):
             continue
-        elif total := _TOTAL.search(name or " ".join(row.cells)):
+        elif total := _total(row, found, assets):
             totals += [] if total[1] else [row]
-        elif name:
-            rows.append(row)
-        elif row is found.rows[-1] and all(is_number(c) for c in row.cells if c):
+        elif (
+            row is found.rows[-1]
+            and not row.cells[found.names]
+            and all(is_number(c) for c in row.cells if c)
+        ):
             totals.append(row)
         else:
-            raise ValueError(f"line {row.line} has a number but names no asset")
+            (cash if signs else rows).append(row)
     if not rows:
         raise ValueError("it has no row with an asset and a number")
-    return rows, totals
+    return rows, cash, totals
+
+
+def _check_totals(
+    totals: list[Row], place: int, mark: str, values: np.ndarray, cash: float
+) -> None:
+    sums = values.sum(), values.sum() + cash
+    for row in totals:
+        stated = numbers.parse(row.cells[place], mark)
+        if stated and not any(
+            abs(stated[0] / scale - total) <= 0.01 * abs(values).sum()
+            for total in sums
+            for scale in (1, 100)
+        ):
+            raise ValueError(
+                f"line {row.line} ({row.text[:40]}) is neither a known asset nor the "
+                "total of the others; correct it or leave it out"
+            )
 
 
 def _kind(heading: str) -> str:
@@ -249,50 +254,44 @@ def _kind(heading: str) -> str:
 
 
 def _number_column(
-    headings: list[str], rows: list[Row], names: int, column: str | None, prefer: str
+    found: Listing, rows: list[Row], column: str | None, prefer: str
 ) -> int:
-    if column is not None and column not in headings:
-        present = listing(filter(None, headings)) or "no header"
-        raise ValueError(f"there is no column {column!r}; it has {present}")
+    headings, by_name = found.headings, option("position_column")
+    if column is not None:
+        if column not in headings:
+            present = listing(filter(None, headings), 20) or "no header"
+            raise ValueError(f"there is no column {column!r}; it has {present}")
+        return headings.index(column)
+    if headings[:3] == ["asset", "position", "contribution"]:
+        return 1  # as `jaxquad optimize` writes
     places = [
         i
         for i in range(len(headings))
-        if i != names and any(is_number(row.cells[i]) for row in rows)
+        if i != found.names and any(is_number(row.cells[i]) for row in rows)
     ]
-    if column is not None:
-        places = [headings.index(column)]
-    elif headings[:3] == ["asset", "position", "contribution"]:
-        places = [1]  # as `jaxquad optimize` writes
     kinds = {i: _kind(headings[i]) for i in places if headings[i] or len(places) == 1}
-    for wanted in ({prefer}, {"weights", "amounts"}):
-        if chosen := [i for i, kind in kinds.items() if kind in wanted]:
+    for wanted in (prefer, "weights", "amounts"):
+        if chosen := [i for i, kind in kinds.items() if kind == wanted]:
+            chosen = [i for i in chosen if _MARKET_VALUE.search(headings[i])] or chosen
             break
     else:
-        # Fractions under such a heading are shares of the portfolio.
-        counts = [
-            headings[i]
-            for i, kind in kinds.items()
-            if kind == "counts"
-            and not all(_FRACTION.fullmatch(r.cells[i]) for r in rows)
-        ]
-        if counts:
-            raise ValueError(
-                f"column {counts[0]!r} counts shares, which are neither weights nor "
-                "amounts; add a column 'value' of each count times its price"
-            )
         chosen = list(kinds) or places
+        for i in chosen:
+            # Fractions under such a heading are shares of the portfolio.
+            are_fractions = all(_FRACTION.fullmatch(row.cells[i]) for row in rows)
+            if kinds.get(i) == "counts" and not are_fractions:
+                raise ValueError(
+                    f"column {headings[i]!r} counts shares, which are neither weights nor "
+                    "amounts; add a column 'value' of each count times its price"
+                )
     if not chosen:
         raise ValueError("it has no column of numbers beside the assets")
-    if len(chosen) > 1:
+    if len(chosen) > 1 or kinds.get(chosen[0]) in ("prices", "others"):
         shown = listing(repr(headings[i]) if headings[i] else i + 1 for i in chosen)
         raise ValueError(
-            f"the columns {shown} all hold numbers; keep one, or head only one of them "
-            "'weight' or 'value'"
-        )
-    if column is None and kinds.get(chosen[0]) == "prices":
-        raise ValueError(
-            f"column {headings[chosen[0]]!r} holds neither weights nor amounts; if it "
-            "does, head it 'weight' or 'value'"
+            f"no one heading says which numbers are the positions, of {shown}; name it with "
+            + by_name
+            + ", or head only that one 'weight' or 'value'"
         )
     return chosen[0]
 
@@ -314,14 +313,16 @@ def _parsed(
     """The numbers, and their kind."""
     parsed = []
     for cell, place in zip(cells, places, strict=True):
-        if (number := numbers._parse(tidy(cell), mark)) is None:
-            why = f" with the decimal mark {mark!r}" * is_number(cell)
+        if (number := numbers.parse(tidy(cell), mark)) is None:
+            why = f" with the decimal mark {mark!r}" if is_number(cell) else ""
             raise ValueError(f"{place} has {cell!r}, which is not a number{why}")
         parsed.append(number)
     values, units = map(np.array, zip(*parsed, strict=True))
     if len(signs := sorted(set(units) - {""})) > 1:
         raise ValueError(f"it mixes {' and '.join(signs)}; give all in one unit")
-    is_headed = says_percent(heading) or "% of" in heading
+    is_headed = (
+        says_percent(heading) or re.search(r"(%|percent) of", heading, re.I) is not None
+    )
     if is_headed and not signs and abs(values.sum() - 1) < 0.01:
         raise ValueError(
             f"column {heading!r} sums to 1, not 100; if these are not percentages, take "
@@ -333,31 +334,34 @@ def _parsed(
             f"{places[is_bare.argmax()]} has no percent sign, but others do"
         )
     kind = "weights" if in_percent.any() else "amounts" if signs else _kind(heading)
-    return np.where(in_percent, values / 100, values), kind * (
-        kind in ("weights", "amounts")
-    )
+    kind = kind if kind in ("weights", "amounts") else ""
+    return np.where(in_percent, values / 100, values), kind
 
 
-def _check_sides_and_currencies(
-    table: pd.DataFrame, values: np.ndarray, kind: str
-) -> None:
+def _check_sides(table: pd.DataFrame, values: np.ndarray) -> None:
     for heading, cells in table.items():
         words = cells.str.casefold()
         is_side = words.isin(["long", "short", ""]).all() or (
             str(heading).casefold() in ("side", "direction", "l/s", "long/short")
         )
+        is_positive = words.isin(["short", "s", "sell"]) & (values > 0)
+        if is_side and is_positive.any():
+            raise ValueError(
+                f"{listing(table.index[is_positive])} is marked short but is positive; write "
+                "a short position with a minus sign"
+            )
+
+
+def _require_one_currency(table: pd.DataFrame, heading: str) -> None:
+    if re.search(r"\b(base|usd|eur|gbp|chf)\b|[$€£]", heading, re.I):
+        return
+    for name, cells in table.items():
         if (
-            is_side
-            and (is_so := words.isin(["short", "s", "sell"]) & (values > 0)).any()
+            str(name).casefold() in _CURRENCY_HEADINGS
+            and cells[cells != ""].nunique() > 1
         ):
             raise ValueError(
-                f"{listing(table.index[is_so])} is marked short but is positive; write a "
-                "short position with a minus sign"
-            )
-        is_currency = str(heading).casefold() in ("currency", "ccy")
-        if is_currency and kind == "amounts" and cells.nunique() > 1:
-            warn(
-                f"the positions are in {listing(cells.unique())}, and no amount is "
-                "converted; they must all be stated in one currency",
-                DataWarning,
+                f"the positions are in {listing(cells.unique())}; convert them to one "
+                "currency, or if a column has them in one, name it with "
+                + option("position_column")
             )

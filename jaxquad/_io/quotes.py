@@ -1,12 +1,16 @@
-"""Find the closing prices in a table of quotes, by its headings or by what it holds."""
+"""Find the closing prices in a table of quotes, by its headings."""
 
 import re
 from collections import defaultdict
-from itertools import combinations
+from itertools import permutations
 
 import numpy as np
+import pandas as pd
 
-from jaxquad._io.header import CLOSES, Header, adjusted_column, quote_field
+from jaxquad._core.messages import option
+from jaxquad._io.cells import Cells
+from jaxquad._io.header import CLOSES, adjusted_column, quote_field
+from jaxquad._io.shapes import listed
 
 # A table of one asset's quotes has no more columns.
 MOST_QUOTES = 20
@@ -14,16 +18,22 @@ _VOLUME = re.compile(
     r"volum|volym|umsatz|turnover|\bquantit[yéà]|stück|obrót|wolumen|объ[её]м|成交|出来高|거래량",
     re.IGNORECASE,
 )
-_REMEDY = "name the column of closing prices, adjusted if there is one, with columns= (--columns)"
+_REMEDY = (
+    "pass "
+    + option("prices", True)
+    + ", and name the column of closing prices, adjusted if there is one, with "
+    + option("columns")
+)
 
 
-def headed_closes(
-    header: Header, positions: list[int], signed: set[int]
-) -> dict[int, str]:
-    """Each asset's best closing price and its name; nothing for other tables.
+def headed_closes(cells: Cells, positions: list[int]) -> dict[int, str]:
+    """Each asset's best closing price and its name; nothing for other tables."""
 
-    The `signed` columns have negative values, as returns do.
-    """
+    def is_signed(position: int) -> bool:
+        column = cells.frame[position].iloc[:1000]
+        return column.dtype.kind == "f" and bool(((column < 0) & (column > -9)).any())
+
+    header = cells.header
     assets: dict[str, dict[str, int]] = defaultdict(dict)
     for position in positions:
         asset, field = quote_field(header.names[position])
@@ -38,7 +48,9 @@ def headed_closes(
     }
     if header.tickers:
         return {position: asset for asset, position in closes.items()}
-    quoted = {a: p for a, p in closes.items() if len(assets[a]) > 1 and p not in signed}
+    quoted = {
+        a: p for a, p in closes.items() if len(assets[a]) > 1 and not is_signed(p)
+    }
     # LOW is also a ticker, and Vol a factor.
     plain = assets[""].keys()
     if "" in closes and 2 * len(plain) > len(positions):
@@ -64,86 +76,49 @@ def headed_closes(
     return dict(sorted(({p: a for a, p in closes.items()} | others).items()))
 
 
-def held_close(values: np.ndarray, names: list[str]) -> int | None:
-    """The closing price among a high and a low, whatever the headings; rows oldest first."""
-    values = values[-500:]
-    values = values[~np.isnan(values[:, (values > 0).any(axis=0)]).any(axis=1)]
-    positive = np.flatnonzero((values > 0).all(axis=0))
-    if len(values) < 2 or len(positive) < 3:
-        return None
-    logs = dict(zip(positive.tolist(), np.log(values[:, positive]).T, strict=True))
-    if not (bar := _bar(logs)):
-        return None
-    doubt = ValueError(
-        f"{', '.join(repr(names[p]) for p in sorted(bar))} look like one asset's open, "
-        f"high, low and close; {_REMEDY}"
-    )
-    # An open is nearer to the close before it than a close is to the open before it.
-    a, b = bar[1], bar[-2]
-    ab, ba = (np.abs(logs[i][1:] - logs[j][:-1]).mean() for i, j in ((a, b), (b, a)))
-    has_volume = (np.delete(values, bar, axis=1) % 1 == 0).all(axis=0).any()
-    nearer = 0.8 if has_volume else 0.6
-    if len(bar) != 4 or len(values) < 10 or min(ab, ba) >= nearer * max(ab, ba):
+def refuse_bars(frame: pd.DataFrame) -> None:
+    """Stop at one asset's open, high, low and close, under headings that are not known."""
+    recent = frame.iloc[-500:] if frame.shape[1] <= MOST_QUOTES else frame.iloc[:0, :0]
+    recent = recent.loc[:, (recent > 0).any()].dropna()
+    logs = np.log(recent.loc[:, (recent > 0).all()].to_numpy())
+    if len(logs) < 2:
+        return
+    has_volume = (recent % 1 == 0).all().any()
+    for low, high in permutations(logs.T, 2):
+        inside = np.mean((low <= logs.T) & (high >= logs.T), axis=1) >= 0.98
+        width = np.median(high - low)
+        if inside.sum() < 3 + (len(logs) < 30) or not 0 < width < min(
+            0.25, 6 * _move(low)
+        ):
+            continue
         # A fund's share classes also move together, but keep their distances.
-        width = logs[bar[-1]] - logs[bar[0]]
-        if has_volume or (len(values) >= 30 and _move(width) > 0.15 * np.median(width)):
-            raise doubt
-        return None
-    close = b if ab < ba else a
-    adjusted = [
-        p
-        for p in logs.keys() - set(bar)
-        if _move(logs[p] - logs[close]) < 0.6 * _move(logs[close])
-        and abs(np.mean(logs[p] - logs[close])) < 7  # A market value is far larger.
-    ]
-    if len(adjusted) > 1:
-        raise doubt
-    return adjusted[0] if adjusted else close
+        if has_volume or (len(logs) >= 10 and _move(high - low) > 0.15 * width):
+            names = listed(list(recent.columns[(recent > 0).all()][inside]))
+            raise ValueError(
+                f"{names} look like one asset's open, high, low and close; " + _REMEDY
+            )
 
 
-def refuse_volumes(values: np.ndarray, names: list[str], heading: str) -> None:
+def refuse_volumes(frame: pd.DataFrame, heading: str) -> None:
     """Stop at a column of supposed prices that is headed, or jumps, as a volume does."""
     if _VOLUME.search(heading):
         raise ValueError(f"column {heading!r} looks like a volume, not a price")
-    columns = [column[column > 0] for column in values[-500:].T]
+    if frame.shape[1] > MOST_QUOTES:
+        return
+    columns = [column[column > 0] for column in frame.to_numpy()[-500:].T]
     least_move = min(_move(np.log(sizes)) for sizes in columns)
-    for name, sizes in zip(names, columns, strict=True):
+    for name, sizes in zip(frame.columns, columns, strict=True):
         jumps = False
-        if len(sizes) > 1 and len(names) > 1:
+        if len(sizes) > 1 and len(columns) > 1:
             steps = np.diff(np.log(sizes))
             is_count = (sizes % 1 == 0).all() and np.median(sizes) >= 500
             reverts = len(steps) >= 24 and steps[1:] @ steps[:-1] < -0.3 * steps @ steps
-            jumps = _move(np.log(sizes)) > max(0.1, 4 * least_move) and (
-                is_count or reverts
-            )
+            is_wild = _move(np.log(sizes)) > max(0.1, 4 * least_move)
+            jumps = is_wild and (is_count or reverts)
         if jumps or _VOLUME.search(name):
             raise ValueError(
-                f"column {name!r} looks like a volume, not a price; {_REMEDY}"
+                f"column {name!r} looks like a volume, not a price; " + _REMEDY
             )
-
-
-def _bar(logs: dict[int, np.ndarray]) -> list[int]:
-    """A low, the columns between it and a high, and that high, if they are of one asset."""
-    best: list[int] = []
-    for pair in combinations(logs, 2):
-        low, high = sorted(pair, key=lambda p: logs[p].mean())
-        inside = [
-            p
-            for p in logs
-            if np.mean((logs[low] <= logs[p]) & (logs[p] <= logs[high])) >= 0.98
-        ]
-        inside = [p for p in inside if p not in pair]
-        if not inside or len(inside) + 2 <= len(best):
-            continue
-        width = np.median(logs[high] - logs[low])
-        # Different assets that keep their order stay many moves apart.
-        is_narrow = width < 0.25 and width <= 6 * max(_move(logs[inside[0]]), 1e-9)
-        is_fixed = width < 0.1 and _move(logs[high] - logs[low]) < 0.2 * _move(
-            logs[low]
-        )
-        if (is_narrow or is_fixed) and (len(inside) > 1 or len(logs[low]) >= 30):
-            best = [low, *inside, high]
-    return best
 
 
 def _move(logs: np.ndarray) -> float:

@@ -1,29 +1,29 @@
 """The one entry point for reading returns from a file."""
 
-import contextlib
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import pandas as pd
 
 from jaxquad._core.dates import compounding
+from jaxquad._core.dates.calendars import between
 from jaxquad._core.dates.periods import FREQUENCIES, date_text, dates_of, frequency_name
+from jaxquad._core.messages import blaming, option
+from jaxquad._core.units import warn_of_splits
 from jaxquad._io import joining
-from jaxquad._io.files import Reading, Settings, read_file
-from jaxquad._io.numbers import MISSING_WORDS, tidy
+from jaxquad._io.files import File, Reading
+from jaxquad._io.settings import Settings
 from jaxquad._io.shapes import select
-from jaxquad._io.units import Stated
-
-File = str | os.PathLike[str]
 
 
 def read_returns(
-    path: File | Sequence[File],
+    path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
     *,
     prices: bool | None = None,
     percent: bool | None = None,
     basis_points: bool = False,
+    log_returns: bool | None = None,
     yearly_rate: bool | str = False,
     frequency: str | None = None,
     dayfirst: bool | None = None,
@@ -33,7 +33,7 @@ def read_returns(
     missing: Sequence[str | float] = (),
     quiet: bool = False,
 ) -> pd.DataFrame:
-    """Read decimal returns from a text, Excel or Parquet file, as it was downloaded.
+    """Read simple decimal returns from a text, Excel or Parquet file, as it was downloaded.
 
     An option left at None is taken from the file. If the file leaves it in doubt,
     ValueError names the cause and the option.
@@ -49,6 +49,8 @@ def read_returns(
         Whether numbers without a percent sign are in percent.
     basis_points
         Whether they are in basis points.
+    log_returns
+        Whether they are log returns, to be turned into simple ones.
     yearly_rate
         Whether the values are a yearly interest rate in percent, such as a Treasury
         bill's, or the name of a column that is. It becomes each period's interest.
@@ -87,62 +89,49 @@ def read_returns(
     paths = [path] if isinstance(path, str | os.PathLike) else list(path)
     if not paths:
         raise ValueError("path is an empty list of files")
-    options = prices, percent, basis_points, yearly_rate, dayfirst, decimal, columns
-    settings = checked_settings(*options, table, missing)
     if len(paths) > 1 and yearly_rate is True:
         raise ValueError("with several files, pass the rate's heading as yearly_rate")
-    readings = [read_one(file, settings, len(paths) > 1) for file in paths]
-    if (
-        len(paths) > 1
-        and yearly_rate
-        and not any(yearly_rate in r.headings for r in readings)
+    if columns is not None:
+        columns = [columns] if isinstance(columns, str) else list(map(str, columns))
+    settings = Settings(
+        prices=prices,
+        percent=percent,
+        basis_points=basis_points,
+        log_returns=log_returns,
+        yearly_rate=yearly_rate,
+        dayfirst=dayfirst,
+        decimal=decimal,
+        columns=columns,
+        table=table,
+        missing=[missing] if isinstance(missing, str | int | float) else missing,
+    )
+    readings = [File(each).returns(settings, len(paths) > 1) for each in paths]
+    if isinstance(yearly_rate, str) and not any(
+        yearly_rate in r.headings for r in readings
     ):
         raise ValueError(
             f"no file has a column {yearly_rate!r} to take as a yearly rate"
         )
-    frame = combined(readings, frequency, settings.columns)
+    frame = combined(readings, frequency, columns)
     if not quiet:
         print(frame.attrs["summary"], file=sys.stderr)
     return frame
-
-
-def checked_settings(
-    prices: bool | None = None,
-    percent: bool | None = None,
-    basis_points: bool = False,
-    yearly_rate: bool | str = False,
-    dayfirst: bool | None = None,
-    decimal: str | None = None,
-    columns: Sequence[str] | None = None,
-    table: int | str | None = None,
-    missing: Sequence[str | float] = (),
-) -> Settings:
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal (--decimal) must be '.' or ',', not {decimal!r}")
-    if columns is not None:
-        columns = [columns] if isinstance(columns, str) else list(map(str, columns))
-        if not columns or len(set(columns)) < len(columns):
-            raise ValueError(f"columns must name each column once, not {columns}")
-    codes = [missing] if isinstance(missing, str | int | float) else missing
-    words = MISSING_WORDS | {tidy(str(code)) for code in codes}
-    stated = Stated(prices, percent, bool(basis_points), yearly_rate)
-    return Settings(stated, dayfirst, decimal, columns, table, words)
-
-
-def read_one(path: File, settings: Settings, is_one_of_several: bool) -> Reading:
-    with blaming(os.fspath(path)):
-        return read_file(os.fspath(path), settings, is_one_of_several=is_one_of_several)
 
 
 def combined(
     readings: Sequence[Reading],
     frequency: str | None,
     columns: Sequence[str] | None = None,
+    used: tuple[pd.Timestamp, pd.Timestamp] = (pd.Timestamp.min, pd.Timestamp.max),
 ) -> pd.DataFrame:
-    """The files' returns at `frequency`, with a line on each file in `attrs["summary"]`."""
+    """The files' returns at `frequency`, with a line on each file in `attrs["summary"]`.
+
+    Only the dates that are to be `used` are searched for splits.
+    """
     if frequency not in (None, *FREQUENCIES):
         raise ValueError(
-            f"frequency (--frequency) must be one of {', '.join(FREQUENCIES)}, not {frequency!r}"
+            option("frequency")
+            + f" must be one of {', '.join(FREQUENCIES)}, not {frequency!r}"
         )
     if len(readings) > 1:
         readings = joining.named_apart(readings)
@@ -152,6 +141,10 @@ def combined(
         if frequency and ends_early:
             notes.append(f"without the partial {table.index[-1]}")
             table = table[:-1]
+        if isinstance(table.index, pd.DatetimeIndex):
+            jumps = table.ffill().pct_change() if has_prices else table
+            jumps = jumps[between(table.index, *used)]
+            warn_of_splits(jumps.to_numpy(), jumps.index, jumps.columns)
         convert = compounding.from_prices if has_prices else compounding.from_returns
         with blaming(path):
             returns[path] = convert(table, frequency, notes)
@@ -185,14 +178,6 @@ def _together(
     frame = joining.joined_returns(tables, notes)[chosen]
     frame.attrs["summary"] = described("together", frame, notes)
     return frame
-
-
-@contextlib.contextmanager
-def blaming(path: str) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
 
 
 def described(path: str, frame: pd.DataFrame, notes: list[str]) -> str:

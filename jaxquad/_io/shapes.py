@@ -6,33 +6,27 @@ from collections.abc import Sequence
 from difflib import get_close_matches
 from functools import partial
 from itertools import product
-from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
 
-from jaxquad._core.dates.periods import date_text
-from jaxquad._io.header import CLOSES, Header, adjusted_column, quote_field
-from jaxquad._io.numbers import MISSING_WORDS, is_number
-from jaxquad._io.source import require_shape
-
-ASSET_HEADING = re.compile(
-    r"(?:asset|ticker|symbol|security|stock|fund|portfolio|instrument|factor|series"
-    r"|variable|name|permno|gvkey|isin|cusip|sedol|ric|id)(?:[ _]?(?:id|name|code))?",
-    re.IGNORECASE,
+from jaxquad._io.cells import Cells
+from jaxquad._io.header import (
+    ASSET_HEADING,
+    CLOSES,
+    Header,
+    adjusted_column,
+    quote_field,
 )
+from jaxquad._io.numbers import MISSING_WORDS, Column, is_number
+
 # These name an asset only if they change from row to row: a currency may be a unit.
 _KIND_HEADING = re.compile(
     r"(?:currency|coin|token|company|issuer|pair|contract|slug)"
     r"(?:[ _]?(?:id|name|code))?",
     re.IGNORECASE,
 )
-_BLANKS = " \t\xa0\u2007\u202f\u200b\u3000"
-_CODE_HEADINGS = ("permno", "gvkey", "cusip", "sedol", "id")
 _RETURNS = ("return", "returns", "ret", "totalreturn")
-_REMARK_HEADING = re.compile(
-    r"source|status|flag|note|remark|comment|type|regime|sample", re.IGNORECASE
-)
 # Across a grid, in several languages.
 _CALENDARS = (
     [r"jan|ene|gen", r"f[eé][bv]", r"m[aäá]r|mrz"],
@@ -47,7 +41,13 @@ def is_price_heading(name: str) -> bool:
 
 
 def is_value_heading(name: str) -> bool:
-    return is_price_heading(name) or _key(name) in (*_RETURNS, "value", "nav", "px")
+    return is_price_heading(name) or _key(name) in (
+        *_RETURNS,
+        "logreturn",
+        "value",
+        "nav",
+        "px",
+    )
 
 
 def refuse_grid(names: list[str], dates: pd.Index) -> None:
@@ -64,70 +64,66 @@ def refuse_grid(names: list[str], dates: pd.Index) -> None:
             )
 
 
-def are_labels(name: str, cells: pd.Series) -> bool:
-    """Whether a column holds words, or codes under a heading such as PERMNO."""
-    if cells.dtype.kind in "fiu":
-        return False
-    texts = (
-        set(cells.iloc[:: len(cells) // 1000 + 1].dropna().astype(str)) - MISSING_WORDS
-    )
-    if ASSET_HEADING.fullmatch(name) and all(re.fullmatch(r"\d{4,}", t) for t in texts):
-        return 0 < 2 * len(texts) <= len(cells) and _key(name) in _CODE_HEADINGS
-    return bool(texts) and not any(map(is_number, texts))
+def asset_column(cells: Cells, rows: np.ndarray, others: list[int]) -> int | None:
+    """The column that names each row's asset, if the table is long. `rows` are its dates."""
+    names, dates_repeat = cells.header.names, rows.max() + 1 < len(rows)
 
-
-def changes_asset(name: str, labels: pd.Series, values: np.ndarray) -> bool:
-    """Whether a column of labels names assets that follow one another in time."""
-    known = labels.notna().to_numpy() & (labels != "").to_numpy()
-    codes, values = pd.factorize(labels[known])[0], values[known]
-    changes = np.diff(codes) != 0
-    if (
-        not changes.any()
-        or _KIND_HEADING.fullmatch(name)
-        or ASSET_HEADING.fullmatch(name)
-    ):
-        return bool(changes.any())
-    comes_back = (np.diff(codes) < 0).any() or 2 * changes.sum() > len(changes)
-    if comes_back or _REMARK_HEADING.search(name) or not (values > 0).all():
-        return False
-    jumps = np.abs(np.diff(np.log(values)))
-    return bool(jumps[changes].max() > max(0.2, 2 * jumps[~changes].max(initial=0)))
-
-
-def asset_column(
-    names: list[str],
-    cells: pd.DataFrame,
-    rows: np.ndarray,
-    others: list[int],
-    dates_repeat: bool,
-) -> int | None:
-    """Return the column that names each row's asset, if the table is long."""
-    headed = [p for p in others if ASSET_HEADING.fullmatch(names[p])]
-    if not headed and not dates_repeat:
-        return None
+    def is_headed(position: int) -> bool:
+        is_kind = _KIND_HEADING.fullmatch(names[position])
+        return bool(
+            ASSET_HEADING.fullmatch(names[position])
+            or (is_kind and cells.frame[position].nunique() > 1)
+        )
 
     def has_labels(position: int) -> bool:
-        column = cells[position]
-        if column.dtype.kind in "fiu" or column.isna().all():
+        column = cells.frame[position]
+        if column.dtype.kind in "fM" or column.isna().all():
             return False
-        labels = pd.Series(column.dropna().unique()).astype(str)
-        if labels.str.fullmatch(r"[-+(]?[$€£]?\d*[.,]\d+.*|[-+$€£].*").any():
+        labels = set(map(str, column.dropna().unique()[:1000]))
+        if column.dtype.kind in "iu" and position not in headed:
+            return False
+        if 2 * sum(is_number(a) and not a.isdigit() for a in labels) > len(
+            labels - MISSING_WORDS
+        ):
             return False
         if dates_repeat or _key(names[position]) in ("ticker", "symbol"):
             return True
         # With one row for each date, a column headed Fund may well be its returns.
-        present = [label for label in labels if label not in MISSING_WORDS]
-        code = len(present) == 1 and re.fullmatch(r"\d{4,}", present[0]) is not None
-        return code or not all(map(is_number, present))
+        labels -= MISSING_WORDS
+        are_codes = all(re.fullmatch(r"\d{4,}", label) for label in labels)
+        return not all(map(is_number, labels)) or (
+            are_codes and 0 < 2 * len(labels) <= len(rows) + 1
+        )
 
-    candidates = list(filter(has_labels, headed or others))
-    for position in candidates:
-        if (
-            len(candidates) == 1
-            or pd.MultiIndex.from_arrays([rows, cells[position]]).is_unique
-        ):
+    headed = list(filter(is_headed, others))
+    candidates = list(filter(has_labels, headed or (others if dates_repeat else [])))
+    for position in candidates if len(candidates) > 1 else ():
+        if pd.MultiIndex.from_arrays([rows, cells.frame[position]]).is_unique:
             return position
     return candidates[0] if candidates else None
+
+
+def refuse_successive_assets(
+    cells: Cells, dates: list[int], columns: dict[int, Column]
+) -> None:
+    """One column of prices that jumps just where a column of words changes."""
+    values = next(iter(columns.values())).values
+    if len(columns) > 1 or not (values > 0).all():
+        return
+    jumps = np.abs(np.diff(np.log(values)))
+    for position, name in enumerate(cells.header.names):
+        words = cells.frame[position]
+        if position in dates or words.dtype.kind in "fiu" or position in columns:
+            continue
+        steps = np.diff(pd.factorize(words)[0])
+        is_in_runs = (steps >= 0).all() and 0 < 2 * steps.sum() <= len(steps)
+        if is_in_runs and jumps[steps > 0].max() > max(
+            0.2, 2 * jumps[steps == 0].max()
+        ):
+            raise ValueError(
+                f"the values jump where column {name!r} changes; if it names assets, head "
+                "it 'ticker', and otherwise delete it"
+            )
 
 
 def value_column(
@@ -143,35 +139,6 @@ def value_column(
     key = next((key for key in preferred if key in keys), None)
     adjusted = adjusted_column(header.names, positions) if key in CLOSES else None
     return keys.get(key or "") if adjusted is None else adjusted
-
-
-def pivot(
-    values: np.ndarray,
-    rows: np.ndarray,
-    assets: pd.Series,
-    dates: pd.Index,
-    lines: np.ndarray,
-) -> tuple[np.ndarray, list[str]]:
-    """Spread a long table into one column for each asset, in order of appearance."""
-    codes, labels = pd.factorize(assets)
-    if (codes < 0).any():
-        raise ValueError(f"line {lines[np.argmax(codes < 0)]}: the asset has no name")
-    merged, names = pd.factorize(
-        pd.Index([normalize("NFC", str(label)).strip(_BLANKS) for label in labels])
-    )
-    require_shape(len(dates), len(names))
-    places = rows * len(names) + merged[codes]
-    filled = np.zeros(len(dates) * len(names), bool)
-    filled[places] = True
-    if np.count_nonzero(filled) < len(places):
-        again = int(np.argmax(pd.Index(places).duplicated()))
-        raise ValueError(
-            f"line {lines[again]}: duplicate date {date_text(dates[rows[again]])} "
-            f"for {names[merged[codes[again]]]!r}"
-        )
-    table = np.full(len(filled), np.nan)
-    table[places] = values
-    return table.reshape(len(dates), len(names)), list(names)
 
 
 def select(names: list[str], wanted: Sequence[str] | None) -> list[int]:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxquad._io.atomic import replacing
+from jaxquad._core.atomic import replacing
 from jaxquad._io.source import import_extra
 
 _SEPARATORS = {".tsv": "\t"} | dict.fromkeys(("", ".csv", ".txt", ".dat", ".out"), ",")
@@ -78,21 +78,21 @@ def _as_inert_text(frame: pd.DataFrame) -> pd.DataFrame:
     for position, dtype in enumerate(frame.dtypes):
         if not pd.api.types.is_numeric_dtype(dtype):
             cells = frame.iloc[:, position].astype(object)
-            frame.isetitem(position, cells.map(_inert).to_numpy())
+            frame.isetitem(position, cells.map(inert).to_numpy())
     frame.index = _inert_labels(frame.index)
     frame.columns = _inert_labels(frame.columns)
     return frame
 
 
 def _inert_labels(labels: pd.Index) -> pd.Index:
-    names = [_inert(name) for name in labels.names]
+    names = [inert(name) for name in labels.names]
     if isinstance(labels, pd.MultiIndex):
-        levels = [labels.get_level_values(i).map(_inert) for i in range(len(names))]
+        levels = [labels.get_level_values(i).map(inert) for i in range(len(names))]
         return pd.MultiIndex.from_arrays(levels, names=names)
-    return labels.map(_inert).rename(names[0])
+    return labels.map(inert).rename(names[0])
 
 
-def _inert(cell: object) -> object:
+def inert(cell: object) -> object:
     if not isinstance(cell, str):
         return cell
     apostrophe = "'" * cell.lstrip(" \n").startswith(_FORMULA_STARTS)

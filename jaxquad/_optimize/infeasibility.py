@@ -10,7 +10,7 @@ import decimal
 import numpy as np
 
 from jaxquad._core.constraints import LinearRows, Variables
-from jaxquad._core.labels import listing
+from jaxquad._core.messages import joined, option
 from jaxquad._optimize import cascade
 from jaxquad._optimize.certificate import Solution
 from jaxquad._optimize.prices import prices_of
@@ -22,7 +22,7 @@ from jaxquad._optimize.status import Infeasible, Status
 _EFFORT = cascade.Effort.of(tol=None, max_steps=None, is_loose=False)
 # A constraint is in conflict if it has this share of the largest weight in the proof.
 _LEAST_WEIGHT = 1e-5
-_MOST_TRIED = 6
+_MOST_TRIED, _MOST_NAMED = 6, 8
 
 
 def require_ordered(region: Region, variables: Variables) -> None:
@@ -62,8 +62,10 @@ def require_feasible(region: Region, variables: Variables) -> None:
             "There are further conflicts, but any one of these would end this one: "
         )
     raise Infeasible(
-        f"the constraints are infeasible. In conflict: {listing(names)}"
-        + (f". {advice}{'; '.join(remedies)}" if remedies else "")
+        "the constraints are infeasible. In conflict: "
+        + joined(", ", map(option, names[:_MOST_NAMED]))
+        + (f" and {len(names) - _MOST_NAMED:,} more" if names[_MOST_NAMED:] else "")
+        + (f". {advice}" + joined("; ", remedies) if remedies else "")
     )
 
 
@@ -165,7 +167,9 @@ def _remedy(region: Region, name: str) -> str | None:
             is_zero = abs(found.objective) <= 2 * found.gap
             reached = _rounded_up(found.objective - 2 * found.gap)
             nearest = sign * reached * ~is_zero + 0.0
-            return f"{change} {name} from {sign * limit:g} to {nearest:g}"
+            return (
+                f"{change} " + option(name) + f" from {sign * limit:g} to {nearest:g}"
+            )
     return None
 
 

@@ -2,6 +2,8 @@
 
 import enum
 
+from jaxquad._core.messages import option
+
 
 class Status(enum.IntEnum):
     """The values of a fit's `status`.
@@ -78,9 +80,11 @@ class Method(enum.IntEnum):
 
 
 EXPLANATIONS = {
-    Status.MAX_STEPS: "ran out of steps (raise max_steps)",
-    Status.STALLED: "stalled above the tolerance (see gap; raise tol, use float64, or "
-    "drop nearly collinear factors)",
+    Status.MAX_STEPS: "ran out of steps (raise " + option("max_steps") + ")",
+    Status.STALLED: "stalled above the tolerance (see gap; raise "
+    + option("tol")
+    + ", use float64, or "
+    "drop nearly collinear columns)",
     Status.NO_CERTIFICATE: "no certificate, since the objective overflows or is not "
     "convex (try jaxquad.check)",
     Status.TOO_FEW_ROWS: "too few rows, so the result is NaN",

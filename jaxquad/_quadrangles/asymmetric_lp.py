@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxquad._core.arrays import is_traced, namespace
 from jaxquad._numerics.samples import bulk_spread, maximum, mean, with_value
 from jaxquad._quadrangles.base import Quadrangle
-from jaxquad._quadrangles.parameters import Interval, Parameter, scalar
+from jaxquad._quadrangles.parameters import Interval, Parameter, parameter
 from jaxquad._quadrangles.projection import Projected, TradeOff
 from jaxquad._quadrangles.rounded import RoundedNorm, RoundedPinball, RoundedTube
 from jaxquad._quadrangles.structure import (
@@ -37,7 +37,7 @@ class AsymmetricLp(Projected):
     _end_of_p: float | None = eqx.field(static=True, repr=False)
 
     def __init__(self, a: Parameter, b: Parameter, p: Parameter) -> None:
-        self.a, self.b, self.p = scalar(a, "a"), scalar(b, "b"), scalar(p, "p")
+        self.a, self.b, self.p = parameter(a, "a"), parameter(b, "b"), parameter(p, "p")
         at_end = not is_traced(p) and self.p in (1, math.inf)
         self._end_of_p = float(self.p) if at_end else None
 

@@ -12,7 +12,7 @@ from jax import Array
 from jaxquad._core import arrays
 from jaxquad._core.types import Samples, Scalars
 from jaxquad._execute import programs
-from jaxquad._quadrangles.base import Quadrangle, describe, require_quadrangle
+from jaxquad._quadrangles.base import Quadrangle, describe, with_arrays
 from jaxquad._quadrangles.biased_mean import BiasedMean
 from jaxquad._quadrangles.phi_divergence import PhiDivergence
 from jaxquad._quadrangles.user_defined import AboutTheMean
@@ -50,7 +50,7 @@ def check(q: Quadrangle, *, seed: int = 0) -> None:
         Traceback (most recent call last):
         ValueError: ... must depend only on the distribution: weigh each outcome by p...
     """
-    require_quadrangle(q)
+    q = with_arrays(q)
     if arrays.is_traced(q):
         raise ValueError(
             "check needs concrete parameters: call it outside jit and grad"

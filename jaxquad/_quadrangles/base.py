@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool
 
+from jaxquad._core.arrays import is_traced
 from jaxquad._core.types import Either, Numbers, SameKind
 from jaxquad._numerics.samples import binary_unit, centre, mean, on_support
 from jaxquad._quadrangles.evaluation import Functional, evaluate
@@ -58,7 +59,7 @@ class Quadrangle(eqx.Module):
         where: "Numbers | None" = None,
     ) -> SameKind:
         """The risk: the least C + regret(x - C), or the mean plus the deviation."""
-        return evaluate(_member("_risk"), self, x, weights, axis, where)
+        return self._evaluate(_member("_risk"), x, weights, axis, where)
 
     def deviation(
         self,
@@ -69,7 +70,7 @@ class Quadrangle(eqx.Module):
         where: "Numbers | None" = None,
     ) -> SameKind:
         """The deviation: the least error(x - C), which is zero on constants."""
-        return evaluate(_member("_deviation"), self, x, weights, axis, where)
+        return self._evaluate(_member("_deviation"), x, weights, axis, where)
 
     def regret(
         self,
@@ -80,7 +81,7 @@ class Quadrangle(eqx.Module):
         where: "Numbers | None" = None,
     ) -> SameKind:
         """The regret: the mean plus the error."""
-        return evaluate(_member("_regret"), self, x, weights, axis, where)
+        return self._evaluate(_member("_regret"), x, weights, axis, where)
 
     def error(
         self,
@@ -91,7 +92,7 @@ class Quadrangle(eqx.Module):
         where: "Numbers | None" = None,
     ) -> SameKind:
         """The error: how far x is from zero. Regression minimises it."""
-        return evaluate(_member("_error"), self, x, weights, axis, where)
+        return self._evaluate(_member("_error"), x, weights, axis, where)
 
     def statistic(
         self,
@@ -102,7 +103,7 @@ class Quadrangle(eqx.Module):
         where: "Numbers | None" = None,
     ) -> SameKind:
         """The least constant C that minimises error(x - C)."""
-        return evaluate(_member("_statistic"), self, x, weights, axis, where)
+        return self._evaluate(_member("_statistic"), x, weights, axis, where)
 
     def statistic_interval(
         self,
@@ -113,7 +114,7 @@ class Quadrangle(eqx.Module):
         where: "Numbers | None" = None,
     ) -> tuple[SameKind, SameKind]:
         """The least and the largest constant C that minimise error(x - C)."""
-        return evaluate(_member("_interval"), self, x, weights, axis, where)
+        return self._evaluate(_member("_interval"), x, weights, axis, where)
 
     def identifier(
         self,
@@ -127,7 +128,7 @@ class Quadrangle(eqx.Module):
 
         It has the shape of `x`, is equal on tied outcomes, and zero on removed ones.
         """
-        return evaluate(_identifier, self, x, weights, axis, where)
+        return self._evaluate(_identifier, x, weights, axis, where)
 
     @property
     def homogeneous(self) -> bool:
@@ -138,6 +139,9 @@ class Quadrangle(eqx.Module):
     def monotone(self) -> bool:
         """Whether larger losses are known never to have a smaller risk."""
         return True
+
+    def _evaluate(self, functional: Functional, *arguments: SameKind) -> SameKind:
+        return evaluate(functional, with_arrays(self), *arguments)
 
     def _risk(self, x: Array, p: Array) -> Array:
         return mean(x, p) + self._deviation(x, p)
@@ -194,6 +198,16 @@ class Quadrangle(eqx.Module):
         for allowed in self._ranges():
             allowed.check(self._caller())
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Released pickles hold NumPy's scalars, which an optimiser would train."""
+
+        def plain(value: object) -> object:
+            if type(value) is tuple:
+                return tuple(map(plain, value))
+            return float(value) if isinstance(value, np.float64) else value
+
+        vars(self).update({name: plain(value) for name, value in state.items()})
+
     def _caller(self) -> str:
         """What the user called to make this."""
         return type(self).__name__
@@ -204,11 +218,12 @@ class Quadrangle(eqx.Module):
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
-def describe(value: object) -> str:
+def describe(value: SameKind) -> str:
     """A parameter, a part or a function, as a user would write it."""
     if isinstance(value, tuple):
         return f"[{', '.join(map(describe, value))}]"
-    if isinstance(value, np.floating):
+    is_array = isinstance(value, Array) and value.ndim == 0 and not is_traced(value)
+    if is_array or isinstance(value, float | np.floating):
         return repr(float(value)).removesuffix(".0")
     return getattr(value, "__name__", None) or repr(value)
 
@@ -217,6 +232,22 @@ def require_quadrangle(q: object) -> Quadrangle:
     if not isinstance(q, Quadrangle):
         raise ValueError(f"expected a quadrangle such as Quantile(0.95), not {q!r}")
     return q
+
+
+def with_arrays(q: object) -> Quadrangle:
+    """`q` on its way into a program, in which a new value of a float compiles nothing.
+
+    The fields of the user's own modules stay as they are.
+    """
+
+    def is_users(node: object) -> bool:
+        return callable(node) and not isinstance(node, Quadrangle)
+
+    def converted(leaf: SameKind) -> SameKind:
+        is_known = isinstance(leaf, Array) and leaf.ndim == 0 and not is_traced(leaf)
+        return np.float64(leaf) if is_known or type(leaf) is float else leaf
+
+    return jax.tree.map(converted, require_quadrangle(q), is_leaf=is_users)
 
 
 def in_range(q: Quadrangle) -> Bool[Either, ""]:

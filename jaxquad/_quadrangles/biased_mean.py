@@ -10,7 +10,7 @@ from jax import Array
 from jaxquad._numerics.samples import centre, maximum, mean
 from jaxquad._numerics.special import huber
 from jaxquad._quadrangles.base import Quadrangle
-from jaxquad._quadrangles.parameters import Interval, Parameter, scalar
+from jaxquad._quadrangles.parameters import Interval, Parameter, parameter
 from jaxquad._quadrangles.structure import PiecewiseLinear, Pinball
 
 
@@ -30,7 +30,7 @@ class BiasedMean(Quadrangle):
     _always_homogeneous: ClassVar[bool] = False
 
     def __init__(self, bias: Parameter) -> None:
-        self.bias = scalar(bias, "bias")
+        self.bias = parameter(bias, "bias")
 
     @property
     def homogeneous(self) -> bool:

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxquad._core.arrays import frozen
 from jaxquad._numerics.samples import centre, mean
 from jaxquad._quadrangles.base import Quadrangle
-from jaxquad._quadrangles.parameters import Interval, Parameter, scalar
+from jaxquad._quadrangles.parameters import Interval, Parameter, parameter
 
 
 class CoherentExpectile(Quadrangle):
@@ -22,7 +22,7 @@ class CoherentExpectile(Quadrangle):
     q: Parameter
 
     def __init__(self, q: Parameter) -> None:
-        self.q = scalar(q, "q")
+        self.q = parameter(q, "q")
 
     def _ranges(self) -> Iterator[Interval]:
         yield Interval("the level q", self.q, 0.5, 1)

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxquad._numerics.special import huber
 from jaxquad._quadrangles.base import Quadrangle, describe, require_quadrangle
-from jaxquad._quadrangles.parameters import Interval, Parameter, scalar
+from jaxquad._quadrangles.parameters import Interval, Parameter, parameter
 from jaxquad._quadrangles.structure import Structure
 from jaxquad._quadrangles.user_defined import AboutTheMean
 
@@ -144,7 +144,7 @@ def scale(q: Quadrangle, s: Parameter) -> Quadrangle:
         >>> print(jq.scale(jq.Median(), 2).deviation([0, 1, 2, 5]))
         3.0
     """
-    return _Scaled(require_quadrangle(q), scalar(s, "s"))
+    return _Scaled(require_quadrangle(q), parameter(s, "s"))
 
 
 def symmetric_max(q: Quadrangle) -> Quadrangle:

@@ -8,7 +8,7 @@ from jax import Array
 from jaxquad._numerics.selection import lower_quantile, tail_sum, upper_quantile
 from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._quadrangles.mixed_quantile import MixedQuantile
-from jaxquad._quadrangles.parameters import Interval, Parameter, scalar
+from jaxquad._quadrangles.parameters import Interval, Parameter, parameter
 from jaxquad._quadrangles.rounded import RoundedTube
 from jaxquad._quadrangles.structure import PiecewiseLinear
 
@@ -24,7 +24,7 @@ class CVaRNorm(Quadrangle):
     alpha: Parameter
 
     def __init__(self, alpha: Parameter) -> None:
-        self.alpha = scalar(alpha, "alpha")
+        self.alpha = parameter(alpha, "alpha")
 
     def _ranges(self) -> Iterator[Interval]:
         yield Interval("the level alpha", self.alpha, 0, 1, "[)")

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxquad._core.arrays import namespace
 from jaxquad._quadrangles.base import Quadrangle
-from jaxquad._quadrangles.parameters import Interval, Parameter, level, scalar
+from jaxquad._quadrangles.parameters import Interval, Parameter, level, parameter
 from jaxquad._quadrangles.power_divergence import Ball
 from jaxquad._quadrangles.structure import Perspective
 
@@ -70,7 +70,7 @@ class EVaR(_Divergence):
     alpha: Parameter
 
     def __init__(self, alpha: Parameter) -> None:
-        self.alpha = scalar(alpha, "alpha")
+        self.alpha = parameter(alpha, "alpha")
 
     def _ranges(self) -> Iterator[Interval]:
         yield level(self.alpha)
@@ -85,7 +85,7 @@ class _WithBudget(_Divergence):
     beta: Parameter
 
     def __init__(self, beta: Parameter) -> None:
-        self.beta = scalar(beta, "beta")
+        self.beta = parameter(beta, "beta")
 
     def _ranges(self) -> Iterator[Interval]:
         yield Interval("beta", self.beta)
@@ -157,7 +157,7 @@ class CressieRead(_Divergence):
     beta: Parameter
 
     def __init__(self, k: Parameter, beta: Parameter) -> None:
-        self.k, self.beta = scalar(k, "k"), scalar(beta, "beta")
+        self.k, self.beta = parameter(k, "k"), parameter(beta, "beta")
 
     def _ranges(self) -> Iterator[Interval]:
         yield Interval("k", self.k, -math.inf)

@@ -12,7 +12,7 @@ from jaxtyping import Float, PyTree
 from numpy.lib.array_utils import normalize_axis_index
 
 from jaxquad._core import arrays
-from jaxquad._core.frames import as_tables
+from jaxquad._core.frames import as_tables, unstacked
 from jaxquad._core.labels import aligned, check_weights, place
 from jaxquad._core.types import Either, Flags, Labelled, SameKind, Samples
 from jaxquad._execute import programs, shapes
@@ -48,6 +48,8 @@ def evaluate(
 ) -> SameKind:
     """Apply `functional` to every sample along `axis` of `x`. `q` are its parameters."""
     x, weights, where = as_tables({"x": x, "weights": weights, "where": where})
+    if axis is not None and arrays.is_labelled(x) and x.index.nlevels == 2:
+        x, weights, where = _by_asset(x, weights, where)
     in_jax = arrays.stays_in_jax(q, x, weights, where)
     values = arrays.as_array(x, "x")
     if values.ndim == 0:
@@ -82,6 +84,26 @@ def evaluate(
         return _padded(functional, q, sample._replace(x=jnp.asarray(values)), dtype)
     result = _padded(functional, q, arrays.fetched(sample), dtype)
     return put_beside(result, values)
+
+
+def _by_asset(x: SameKind, *vectors: SameKind) -> list[SameKind]:
+    """Losses indexed by date and asset have a risk for each asset, as their wide table has."""
+    import pandas as pd
+
+    wide = unstacked(x, "x") if x.size == len(x) else x
+    if wide is x:
+        return [x, *vectors]
+
+    def like_wide(vector: SameKind, name: str) -> SameKind:
+        if not arrays.is_labelled(vector) and np.shape(vector) == (len(x),):
+            vector = pd.Series(np.asarray(vector), x.index)
+        if not arrays.is_labelled(vector) or vector.index.nlevels != 2:
+            return vector
+        return unstacked(aligned(vector, x.index, name) * 1.0, name).mask(
+            wide.isna(), 0
+        )
+
+    return [wide, *map(like_wide, vectors, ("weights", "where"))]
 
 
 def _shaped(

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxquad._numerics.samples import binary_unit
 from jaxquad._quadrangles.base import Quadrangle
-from jaxquad._quadrangles.parameters import Interval, Parameter, level, scalar
+from jaxquad._quadrangles.parameters import Interval, Parameter, level, parameter
 from jaxquad._quadrangles.projection import Projected
 from jaxquad._quadrangles.structure import Perspective
 
@@ -29,7 +29,7 @@ class Expectile(Projected):
     _strictly_convex: ClassVar[bool] = True
 
     def __init__(self, q: Parameter) -> None:
-        self.q = scalar(q, "q")
+        self.q = parameter(q, "q")
 
     @property
     def monotone(self) -> bool:

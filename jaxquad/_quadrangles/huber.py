@@ -9,7 +9,7 @@ from jax import Array
 from jaxquad._numerics.samples import mean
 from jaxquad._numerics.special import huber, huber_conjugate, plus_huber
 from jaxquad._quadrangles.base import Quadrangle
-from jaxquad._quadrangles.parameters import Interval, Parameter, scalar
+from jaxquad._quadrangles.parameters import Interval, Parameter, parameter
 from jaxquad._quadrangles.projection import Projected, TradeOff
 from jaxquad._quadrangles.structure import Perspective
 
@@ -27,7 +27,7 @@ class Huber(Projected):
     _always_homogeneous: ClassVar[bool] = False
 
     def __init__(self, delta: Parameter) -> None:
-        self.delta = scalar(delta, "delta")
+        self.delta = parameter(delta, "delta")
 
     def _ranges(self) -> Iterator[Interval]:
         yield Interval("delta", self.delta)

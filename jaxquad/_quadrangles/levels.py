@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jaxquad._quadrangles.base import Quadrangle, describe
+from jaxquad._quadrangles.base import Quadrangle, describe, with_arrays
+from jaxquad._quadrangles.divergences import EVaR
+from jaxquad._quadrangles.mixed_quantile import MixedQuantile
 from jaxquad._quadrangles.quantile import Quantile
 
 
@@ -13,6 +15,7 @@ def differing_parameter(
     quadrangles: list[Quadrangle],
 ) -> tuple[str, list[float]] | None:
     """The name and values of the one number in which they differ, if that is all."""
+    quadrangles = list(map(with_arrays, quadrangles))
     # Median is a Quantile.
     alike = (Quantile(q.alpha) if isinstance(q, Quantile) else q for q in quadrangles)
     if len(set(map(jax.tree.structure, alike))) > 1:
@@ -30,10 +33,18 @@ def differing_parameter(
     return jax.tree_util.keystr(path[-1:]).lstrip("."), list(values)
 
 
+def confidence_levels(q: Quadrangle) -> list[float]:
+    """The levels of a family that has any, of which 0.95 stands for the worst 5%."""
+    if isinstance(q, MixedQuantile):
+        return list(map(float, q.alphas))
+    level = q.alpha if isinstance(q, EVaR) else q._level()
+    return [] if level is None else [float(level)]
+
+
 def level_ranks(q: Quadrangle | Sequence[Quadrangle]) -> tuple[int, ...] | None:
     """The rank of each level, if `q` is a list of one family at several levels."""
     quadrangles = list(q) if isinstance(q, list | tuple) else []
-    levels = [each._level() for each in quadrangles]
+    levels = [with_arrays(each)._level() for each in quadrangles]
     if not levels or any(level is None for level in levels):
         return None
     differing = differing_parameter(quadrangles)

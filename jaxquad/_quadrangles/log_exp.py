@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxquad._numerics.samples import centre, mean
 from jaxquad._numerics.special import exp_remainder
 from jaxquad._quadrangles.base import Quadrangle
-from jaxquad._quadrangles.parameters import Interval, Parameter, scalar
+from jaxquad._quadrangles.parameters import Interval, Parameter, parameter
 from jaxquad._quadrangles.structure import Perspective
 
 
@@ -26,7 +26,7 @@ class LogExp(Quadrangle):
     _always_homogeneous: ClassVar[bool] = False
 
     def __init__(self, scale: Parameter) -> None:
-        self.scale = scalar(scale, "scale")
+        self.scale = parameter(scale, "scale")
 
     def _ranges(self) -> Iterator[Interval]:
         yield Interval("scale", self.scale)

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxquad._numerics.samples import centre, mean, root_mean_square, with_value
 from jaxquad._quadrangles.base import Quadrangle
-from jaxquad._quadrangles.parameters import Interval, Parameter, scalar
+from jaxquad._quadrangles.parameters import Interval, Parameter, parameter
 from jaxquad._quadrangles.structure import Perspective
 
 
@@ -23,7 +23,7 @@ class Mean(Quadrangle):
     scale: Parameter
 
     def __init__(self, scale: Parameter = 1) -> None:
-        self.scale = scalar(scale, "scale")
+        self.scale = parameter(scale, "scale")
 
     @property
     def monotone(self) -> bool:

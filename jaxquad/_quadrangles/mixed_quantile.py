@@ -13,7 +13,13 @@ from jaxquad._numerics.samples import mean
 from jaxquad._numerics.selection import lower_quantile, tail_mean, upper_quantile
 from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._quadrangles.mixture import mix
-from jaxquad._quadrangles.parameters import Interval, Parameter, level, scalars, shares
+from jaxquad._quadrangles.parameters import (
+    Interval,
+    Parameter,
+    level,
+    parameters,
+    shares,
+)
 from jaxquad._quadrangles.quantile import Quantile
 from jaxquad._quadrangles.structure import PiecewiseLinear, Pinball
 
@@ -32,8 +38,8 @@ class MixedQuantile(Quadrangle):
     weights: tuple[Parameter, ...]
 
     def __init__(self, alphas: Numbers, weights: Numbers) -> None:
-        self.alphas = scalars(alphas, "alphas")
-        self.weights = scalars(weights, "weights", len(self.alphas))
+        self.alphas = parameters(alphas, "alphas")
+        self.weights = parameters(weights, "weights", len(self.alphas))
 
     def _ranges(self) -> Iterator[Interval]:
         yield from (level(alpha, "each level in alphas") for alpha in self.alphas)

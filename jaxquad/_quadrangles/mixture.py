@@ -10,7 +10,7 @@ from jaxquad._numerics.convex import minimum
 from jaxquad._numerics.samples import spread, stored, with_value
 from jaxquad._quadrangles.base import Quadrangle, describe, require_quadrangle
 from jaxquad._quadrangles.combinators import reflect
-from jaxquad._quadrangles.parameters import Interval, Parameter, scalars, shares
+from jaxquad._quadrangles.parameters import Interval, Parameter, parameters, shares
 from jaxquad._quadrangles.structure import PiecewiseLinear, Pinball, Structure
 
 
@@ -135,7 +135,7 @@ def mix(quadrangles: Iterable[Quadrangle], weights: Numbers) -> Quadrangle:
     parts = tuple(map(require_quadrangle, quadrangles))
     if not parts:
         raise ValueError("mix needs at least one quadrangle")
-    return _Mixture(parts, scalars(weights, "weights", len(parts)))
+    return _Mixture(parts, parameters(weights, "weights", len(parts)))
 
 
 def symmetrize(q: Quadrangle) -> Quadrangle:

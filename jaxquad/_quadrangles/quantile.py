@@ -9,7 +9,7 @@ from jax import Array
 from jaxquad._numerics.samples import mean
 from jaxquad._numerics.selection import lower_quantile, tail_mean, upper_quantile
 from jaxquad._quadrangles.base import Quadrangle
-from jaxquad._quadrangles.parameters import Interval, Parameter, level, scalar
+from jaxquad._quadrangles.parameters import Interval, Parameter, level, parameter
 from jaxquad._quadrangles.rounded import RoundedPinball
 from jaxquad._quadrangles.structure import PiecewiseLinear, Pinball
 
@@ -27,7 +27,7 @@ class Quantile(Quadrangle):
     alpha: Parameter
 
     def __init__(self, alpha: Parameter) -> None:
-        self.alpha = scalar(alpha, "alpha")
+        self.alpha = parameter(alpha, "alpha")
 
     def _ranges(self) -> Iterator[Interval]:
         yield level(self.alpha)

@@ -6,7 +6,7 @@ from typing import ClassVar
 from jax import Array
 
 from jaxquad._quadrangles.base import Quadrangle, describe, require_quadrangle
-from jaxquad._quadrangles.parameters import Interval, Parameter, scalar
+from jaxquad._quadrangles.parameters import Interval, Parameter, parameter
 from jaxquad._quadrangles.structure import Structure
 
 
@@ -86,6 +86,6 @@ def smooth(q: Quadrangle, epsilon: Parameter) -> Quadrangle:
         >>> print(q.identifier([0, 1, 2, 5]).round(6))
         [0.  0.5 1.5 2. ]
     """
-    smoothed = _Smoothed(require_quadrangle(q), scalar(epsilon, "epsilon"))
+    smoothed = _Smoothed(require_quadrangle(q), parameter(epsilon, "epsilon"))
     smoothed._rounded()  # Refuse now, and not at first use.
     return smoothed

@@ -1,16 +1,17 @@
 """Spectral risk measures, each given by a distortion of the tail's probability."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxquad._core import arrays
 from jaxquad._numerics.ranking import ranked
 from jaxquad._numerics.samples import centre, mean, with_value
-from jaxquad._quadrangles.parameters import function
+from jaxquad._quadrangles.functions import function, rank_of, stacking, values_on
+from jaxquad._quadrangles.parameters import Interval
 from jaxquad._quadrangles.user_defined import AboutTheMean
 
 
@@ -26,10 +27,15 @@ class Spectral(AboutTheMean):
     """
 
     distortion: Callable[[Array], Array]
+    _rank: int | None = eqx.field(static=True, default=None, repr=False)
 
     def __init__(self, distortion: Callable[[Array], Array]) -> None:
         self.distortion = function(distortion, "distortion")
+        self._rank = rank_of(distortion)
         _check(distortion)
+
+    def _ranges(self) -> Iterator[Interval]:
+        yield stacking(self.distortion, self._rank)
 
     def _risk(self, x: Array, p: Array) -> Array:
         origin = centre(x, p)
@@ -39,10 +45,6 @@ class Spectral(AboutTheMean):
         return mean((self._density(x, p) - 1) * (x - centre(x, p)), p)
 
     def _density(self, x: Array, p: Array) -> Array:
-        if jax.eval_shape(lambda s: self.distortion(s), p[:1]).shape != (1,):
-            raise ValueError(
-                "Spectral: for several distortions give a list, not a stack"
-            )
         rank, mass, _, above, _ = ranked(x, p)
         edges = jnp.append(above, 1)
         # Many distortions have no slope at the ends, or no value just beyond them.
@@ -69,22 +71,8 @@ def _check(distortion: Callable[[Array], Array]) -> None:
     grid = np.r_[
         0, np.geomspace(1e-6, 0.01, 40, endpoint=False), np.linspace(0.01, 1, 199)
     ]
-    if arrays.is_traced(distortion):
+    if (values := values_on(grid, distortion)) is None:
         return
-    try:
-        jax.eval_shape(lambda s: distortion(s), grid[:1])
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
-        raise ValueError(
-            "Spectral: the distortion must be written with jax.numpy or jax.scipy, not "
-            "NumPy, SciPy, math, min or if"
-        ) from None
-    with arrays.on_host():
-        found = distortion(jnp.asarray(grid))
-    if arrays.is_traced(found):  # It closes over a traced number.
-        return
-    values = np.asarray(found)
-    if values.shape != grid.shape:
-        raise ValueError("Spectral: the distortion must act on each entry of an array")
     slopes = np.diff(values) / np.diff(grid)
     for holds, need in (
         (np.allclose(values[[0, -1]], [0, 1], 0, 1e-7), "be 0 at 0 and 1 at 1"),

@@ -12,7 +12,7 @@ from jaxquad._numerics.ranking import Ranking, pooled, ranked
 from jaxquad._numerics.samples import centre, mean, with_value
 from jaxquad._numerics.selection import tail_mean
 from jaxquad._quadrangles.base import Quadrangle
-from jaxquad._quadrangles.parameters import Interval, Parameter, level, scalar
+from jaxquad._quadrangles.parameters import Interval, Parameter, level, parameter
 
 
 class Superquantile(Quadrangle):
@@ -26,7 +26,7 @@ class Superquantile(Quadrangle):
     alpha: Parameter
 
     def __init__(self, alpha: Parameter) -> None:
-        self.alpha = scalar(alpha, "alpha")
+        self.alpha = parameter(alpha, "alpha")
 
     def _ranges(self) -> Iterator[Interval]:
         yield level(self.alpha)

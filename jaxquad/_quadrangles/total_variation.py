@@ -10,7 +10,7 @@ from jaxquad._core.arrays import namespace
 from jaxquad._numerics.samples import centre, maximum, mean
 from jaxquad._numerics.selection import lower_quantile, tail_sum, upper_quantile
 from jaxquad._quadrangles.base import Quadrangle
-from jaxquad._quadrangles.parameters import Interval, Parameter, scalar
+from jaxquad._quadrangles.parameters import Interval, Parameter, parameter
 from jaxquad._quadrangles.rounded import RoundedTube
 from jaxquad._quadrangles.structure import PiecewiseLinear, Pinball
 
@@ -26,7 +26,7 @@ class TotalVariation(Quadrangle):
     beta: Parameter
 
     def __init__(self, beta: Parameter) -> None:
-        self.beta = scalar(beta, "beta")
+        self.beta = parameter(beta, "beta")
 
     def _ranges(self) -> Iterator[Interval]:
         yield Interval("beta", self.beta)

@@ -1,6 +1,6 @@
 """Quadrangles grown from one function of the user's."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import equinox as eqx
 import jax
@@ -10,7 +10,8 @@ from jax import Array, lax
 from jaxquad._numerics.ranking import ranks, sum_by_rank
 from jaxquad._numerics.samples import mean, outcome, stored, with_value
 from jaxquad._quadrangles.base import Quadrangle, describe
-from jaxquad._quadrangles.parameters import function
+from jaxquad._quadrangles.functions import called, function, rank_of, stacking
+from jaxquad._quadrangles.parameters import Interval
 from jaxquad._quadrangles.projection import Projected, TradeOff
 
 Functional = Callable[[Array, Array], Array]
@@ -33,6 +34,10 @@ class _UserDefined(Quadrangle):
     f: Functional
     is_homogeneous: bool = eqx.field(static=True)
     is_monotone: bool = eqx.field(static=True)
+    _rank: int | None = eqx.field(static=True, default=None)
+
+    def _ranges(self) -> Iterator[Interval]:
+        yield stacking(self.f, self._rank)
 
     @property
     def homogeneous(self) -> bool:
@@ -47,7 +52,7 @@ class _UserDefined(Quadrangle):
         return False
 
     def _call(self, x: Array, p: Array) -> Array:
-        value = jnp.asarray(self.f(_with_live_copies(x, p), p), x.dtype)
+        value = jnp.asarray(called(self.f, _with_live_copies(x, p), p), x.dtype)
         if value.shape != ():
             raise ValueError(
                 f"{describe(self.f)}(x, p) must return one number for the whole "
@@ -136,7 +141,7 @@ def from_error(
         >>> print(q.statistic([0, 1, 5]), q.risk([0, 1, 5]).round(6))
         1.0 3.666667
     """
-    return _FromError(function(f, "f"), homogeneous, monotone)
+    return _FromError(function(f, "f"), homogeneous, monotone, rank_of(f))
 
 
 def from_regret(
@@ -149,7 +154,7 @@ def from_regret(
         >>> print(q.risk([0, 1, 2, 5]).round(9))  # CVaR at 0.5
         3.5
     """
-    return _FromRegret(function(f, "f"), homogeneous, monotone)
+    return _FromRegret(function(f, "f"), homogeneous, monotone, rank_of(f))
 
 
 def from_deviation(
@@ -162,4 +167,4 @@ def from_deviation(
         >>> print(q.risk([0, 1, 2, 5]))
         3.5
     """
-    return _FromDeviation(function(f, "f"), homogeneous, monotone)
+    return _FromDeviation(function(f, "f"), homogeneous, monotone, rank_of(f))

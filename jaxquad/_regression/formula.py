@@ -1,8 +1,8 @@
 """Regression from a formula and a table, on formulaic."""
 
 import dataclasses
+import re
 import sys
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -11,7 +11,8 @@ import formulaic
 import jax
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.errors import FormulaicError
+from formulaic.materializers import PandasMaterializer
 
 from jaxquad._core import arrays
 from jaxquad._core.dates.periods import as_dates
@@ -20,10 +21,13 @@ from jaxquad._core.labels import listing, require_unique
 from jaxquad._core.types import Numbers, SameKind, Values
 from jaxquad._core.warnings import DataWarning, warn
 from jaxquad._quadrangles.base import Quadrangle
+from jaxquad._regression import formula_terms as terms
 from jaxquad._regression.regress import regress
 from jaxquad._regression.result import DIAGNOSTICS, Fit
 
 _CONSTANT = "Intercept"
+_NUMBERS = "integer", "floating", "mixed-integer-float", "decimal"
+_ARITHMETIC = re.compile(r"[-+*]|power|square")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -32,6 +36,7 @@ class FormulaFit(Fit):
 
     _spec: Any = None
     _context: dict[str, Any] | None = None
+    _pooled: tuple[str, ...] = ()  # the factors that cannot be applied to new rows
 
     def predict(self, X: Numbers, *, rearrange: bool = False) -> Values:
         """The fitted values at the rows of a table, or NaN where a variable is missing."""
@@ -48,22 +53,33 @@ class FormulaFit(Fit):
         coded = used & {
             name for name, (kind, _) in kinds if kind.value == "categorical"
         }
+        table = _without_overflow(table, self._spec.factor_variables)
         table = table.astype(dict.fromkeys(coded, object))
         rows = _complete(table, used)
         if not len(rows):
             x = pd.DataFrame(columns=self._spec.column_names, dtype=float)
         else:
             with _plain_errors():
+                terms.require_seen(self._spec, rows, self._context)
                 x = self._spec.get_model_matrix(rows, context=self._context)
                 x = _among_all_rows(x, rows, table, self._context)
-        return super().predict(_on_all_rows(x, table), rearrange=rearrange)
+        x = _on_all_rows(x, table)
+        if self._pooled and not np.array_equal(
+            x, self._fitted_to()[0].x, equal_nan=True
+        ):
+            raise ValueError(
+                f"{listing(self._pooled)} depends on the whole table, so on other rows it "
+                "would be another quantity. Fit with center(x) or scale(x), which remember "
+                "the mean and the spread, or make it a column of both tables"
+            )
+        return super().predict(x, rearrange=rearrange)
 
 
 jax.tree_util.register_dataclass(
     FormulaFit,
     ["coef", "intercept", *DIAGNOSTICS, "identifier", "_method"],
     ["_layout"],
-    ["_source", "_spec", "_context"],
+    ["_source", "_spec", "_context", "_pooled"],
 )
 
 
@@ -112,14 +128,12 @@ def regress_formula(
         weights = table[weights]
 
     with _plain_errors():
-        # Which columns it uses shows only once `.` and the transforms are resolved.
-        filled = table.reset_index(drop=True).ffill().bfill()
-        y, x = _sides(formula, filled, context, na_action="ignore")
-        sources = [side.model_spec.variables_by_source for side in (y, x)]
-        used, named = (
-            _columns([n for s in sources for n in s.get(k, ())], table)
-            for k in ("data", "context")
-        )
+        formula = terms.as_meant(formula, context)
+        table, variables = _surveyed(formula, table, context)
+        used = _columns(variables, table) & set(table)
+        named = {
+            v.root for v in variables if getattr(v, "source", "") == "context"
+        } - used
         outside = _outside_columns(named, context, table)
         table, used, named = (
             table.assign(**outside),
@@ -133,7 +147,9 @@ def regress_formula(
             raise ValueError(
                 f"data has missing values in {counts}" if counts else "data has no rows"
             )
-        y, x = _sides(formula, rows, context)
+        y, x = formulaic.model_matrix(formula, rows, context=context)
+        terms.require_seen(x.model_spec, rows, context)
+        pooled = terms.pooled_factors(x.model_spec, rows, context)
         both = [_among_all_rows(side, rows, table, context) for side in (y, x)]
     is_kept = pd.concat(both, axis=1).reindex(rows.index).notna().all(axis=1)
     if not is_kept.all():
@@ -161,19 +177,43 @@ def regress_formula(
     fit = regress(q, design, responses, weights=weights, **options)
     # formulaic knows NumPy already, and a module cannot be pickled.
     kept = {n: context[n] for n in named if n != "np" or context[n] is not np}
-    return FormulaFit(**vars(fit), _spec=x.model_spec, _context=kept)
+    return FormulaFit(**vars(fit), _spec=x.model_spec, _context=kept, _pooled=pooled)
 
 
-def _sides(
-    formula: str, rows: pd.DataFrame, context: Mapping, **options: str
-) -> tuple[Any, Any]:
-    both = formulaic.model_matrix(formula, rows, context=context, **options)
-    if not all(
-        isinstance(getattr(both, side, None), formulaic.ModelMatrix)
-        for side in ("lhs", "rhs")
-    ):
+def _surveyed(
+    formula: str, table: pd.DataFrame, context: Mapping
+) -> tuple[pd.DataFrame, set[Any]]:
+    """The table as the formula needs it, and its variables. Refuse a design too large."""
+    filled = table.reset_index(drop=True).ffill().bfill()
+    parsed = formulaic.Formula(
+        formula, _context=PandasMaterializer(filled).layered_context
+    )
+    sides = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
+    if not all(isinstance(side, formulaic.SimpleFormula) for side in sides):
         raise ValueError(f"write the formula as 'response ~ terms', not {formula!r}")
-    return both.lhs, both.rhs
+    every = [term for side in sides for term in side or ()]
+    variables, levels = {}, {}
+    for factor in {f for term in every for f in term.factors}:
+        values, variables[factor] = terms.evaluated(factor, filled, context, {})
+        if (categories := terms.categories_of(values)) is not None:
+            levels[factor] = len(categories)
+    terms.require_size(every, levels, len(table))
+    return _without_overflow(table, variables), set().union(*variables.values())
+
+
+def _without_overflow(
+    table: pd.DataFrame, variables: Mapping[Any, set]
+) -> pd.DataFrame:
+    """Powers and differences of integers would wrap round. Those in C() keep their names."""
+    computed, coded = set[str](), set[str]()
+    for factor, own in variables.items():
+        if factor.expr.startswith("C("):
+            coded |= _columns(own, table)
+        elif _ARITHMETIC.search(factor.expr) and factor.expr not in table:
+            computed |= _columns(own, table)
+    integers = [n for n in computed & set(table) if table[n].dtype.kind in "iu"]
+    whole = {n for n in coded.intersection(integers) if not table[n].hasnans}
+    return table.astype({n: np.int64 if n in whole else np.float64 for n in integers})
 
 
 def _table(data: SameKind) -> pd.DataFrame:
@@ -186,14 +226,23 @@ def _table(data: SameKind) -> pd.DataFrame:
         is_one_row = not any(map(np.ndim, table.values()))
         table = pd.DataFrame([table] if is_one_row else dict(table))
     require_unique(table.columns, "the header of data")
-    # formulaic does not take pandas' nullable text for categories.
-    text = [n for n, dtype in table.dtypes.items() if isinstance(dtype, pd.StringDtype)]
-    return table.astype(dict.fromkeys(text, object))
+    return _with_plain_columns(table)
+
+
+def _with_plain_columns(table: pd.DataFrame) -> pd.DataFrame:
+    """formulaic takes any objects for categories, and any other text for numbers."""
+    types: dict[Any, Any] = {}
+    for name, dtype in table.dtypes.items():
+        if dtype.kind in "OU" and dtype != "category":
+            kind = pd.api.types.infer_dtype(table[name])
+            is_whole = kind == "integer" and not table[name].hasnans
+            types[name] = int if is_whole else float if kind in _NUMBERS else object
+    return table.astype(types)
 
 
 def _columns(variables: Iterable, table: pd.DataFrame) -> set[str]:
     """A dot may be part of a column's name, or begin a method's."""
-    return {str(name) if name in table else name.root for name in variables}
+    return {str(n) if n in table else getattr(n, "root", n) for n in variables}
 
 
 def _outside_columns(
@@ -232,12 +281,12 @@ def _among_all_rows(
         return matrix
     spec, whole = matrix.model_spec, table.reset_index(drop=True)
     for factor, variables in spec.factor_variables.items():
-        # A spline refuses values beyond those that it has learnt from.
-        if any(call in factor.expr for call in spec.transform_state):
+        # Neither a spline nor a category takes values beyond those that it has learnt.
+        is_coded = "categories" in spec.encoder_state.get(factor.expr, (None, {}))[1]
+        if is_coded or any(call in factor.expr for call in spec.transform_state):
             names = sorted(_columns(variables, table) & set(table))
             whole[names] = rows[names].reindex(whole.index).ffill().bfill()
-    with warnings.catch_warnings(action="ignore"):
-        found = spec.get_model_matrix(whole, context=context, na_action="ignore")
+    found = spec.get_model_matrix(whole, context=context, na_action="ignore")
     return pd.DataFrame(found).loc[rows.index]
 
 
@@ -251,18 +300,8 @@ def _on_all_rows(matrix: SameKind, table: pd.DataFrame) -> SameKind:
 
 @contextmanager
 def _plain_errors() -> Iterator[None]:
-    """formulaic only warns of an unseen category, and codes it as the reference."""
     try:
-        with (
-            warnings.catch_warnings(action="error", category=DataMismatchWarning),
-            np.errstate(all="ignore"),
-        ):
+        with np.errstate(all="ignore"):
             yield
-    except DataMismatchWarning as warning:
-        unseen = str(warning).partition("{")[2].rpartition("}")[0]
-        raise ValueError(
-            f"the fit has not seen the category {unseen}; leave those rows out, or fit "
-            "again with them"
-        ) from None
-    except (FormulaicError, TypeError) as error:
+    except (FormulaicError, SyntaxError, TypeError) as error:
         raise ValueError(f"the formula cannot be applied: {error}") from None

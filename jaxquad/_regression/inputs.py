@@ -11,7 +11,8 @@ from jaxtyping import Float
 from jaxquad._core import arrays
 from jaxquad._core.ages import ages_of, decaying
 from jaxquad._core.labels import aligned, check_weights, listing, place
-from jaxquad._core.rows import Rows, Unmatched, column_labels, on_common_rows
+from jaxquad._core.panel import Panel
+from jaxquad._core.rows import Rows, Unmatched, on_common_rows
 from jaxquad._core.types import Either, Labels, Numbers, SameKind, Samples
 from jaxquad._core.warnings import DataWarning, warn
 from jaxquad._quadrangles.parameters import Parameter
@@ -143,43 +144,61 @@ def gather(
     are_returns: bool = False,
 ) -> tuple[Data, Rows]:
     x_name, y_name = names = ("factors", "returns") if are_returns else ("X", "y")
-    given = given_x, given_y, given_weights
+    given = (
+        _whole_periods(given_x, x_name),
+        _whole_periods(given_y, y_name),
+        given_weights,
+    )
     x, y, weights, rows = on_common_rows(*given, names, are_returns)
     _warn_of_categories(x, x_name)
-    factors, responses = column_labels(x, x_name), column_labels(y, y_name)
-    if arrays.is_labelled(weights) and weights.ndim == 2:
-        weights = aligned(weights, responses, "weights", axis=1)
-    x, y = arrays.as_array(x, x_name), arrays.as_array(y, y_name)
-    in_jax = tuple(a if arrays.stays_in_jax(None, a) else None for a in (x, y, weights))
-    # Reshaping a JAX array would compile a program for each shape.
-    x, y, weights = (
-        arrays.fetched(a) if arrays.is_on_host(a) else a for a in (x, y, weights)
-    )
-    x = x[:, None] if x.ndim == 1 else x
-    if x.ndim != 2 or y.ndim not in (1, 2) or len(x) != len(y):
+    factors, responses = Panel.of(x, x_name), Panel.of(y, y_name)
+    x, y, is_single = factors.values, responses.values, responses.given.ndim == 1
+    if len(x) != len(y) or y.size == 0:
         raise ValueError(
             f"{x_name} must have shape (n, k) and {y_name} shape (n,) or (n, m), with the "
-            f"same rows; they have shapes {x.shape} and {y.shape}"
+            f"same rows; they have shapes {x.shape} and {responses.given.shape}"
         )
-    if y.size == 0:
-        raise ValueError(f"{y_name} is empty: it has shape {y.shape}")
+    if arrays.is_labelled(weights) and weights.ndim == 2:
+        weights = aligned(weights, responses.columns, "weights", axis=1)
+    in_jax = tuple(
+        a if arrays.stays_in_jax(None, a) else None
+        for a in (factors.given, responses.given, weights)
+    )
+    weights = arrays.fetched(weights) if arrays.is_on_host(weights) else weights
     weights = arrays.as_array(
         np.ones(len(y)) if weights is None else weights, "weights"
     )
-    if weights.shape not in (y.shape, y.shape[:1]):
+    if weights.shape not in (responses.given.shape, y.shape[:1]):
         raise ValueError(
             f"weights has shape {weights.shape}, but needs one entry for each of the "
-            f"{len(y)} rows, or the shape of {y_name}, {y.shape}"
+            f"{len(y)} rows, or the shape of {y_name}, {responses.given.shape}"
         )
     if half_life is not None:
         decay = decaying(ages_of(rows, len(y)), half_life)
         weights = weights * (decay if weights.ndim == 1 else decay[:, None])
-    is_single = y.ndim == 1
-    y = y[:, None] if is_single else y
-    labels = rows.labels, factors, responses
-    matching = rows.unmatched, rows.is_reordered
-    data = Data(x, y, weights, is_single, *labels, 1, names, in_jax, None, *matching)
+    data = Data(
+        x=x,
+        y=y,
+        weights=weights,
+        is_single=is_single,
+        rows=rows.labels,
+        factors=factors.columns,
+        responses=responses.columns,
+        names=names,
+        in_jax=in_jax,
+        unmatched=rows.unmatched,
+        is_reordered=rows.is_reordered,
+    )
     return data, rows
+
+
+def _whole_periods(table: SameKind, name: str) -> SameKind:
+    """Without the returns that span a halt, which no one row of the other table explains."""
+    if not (arrays.is_labelled(table) and table.attrs):
+        return table
+    from jaxquad._core.dates import halts
+
+    return halts.left_out(table, name)
 
 
 def _warn_of_categories(x: SameKind, name: str) -> None:

@@ -9,12 +9,13 @@ from jax.typing import DTypeLike
 
 from jaxquad._core import arrays
 from jaxquad._core.constraints import Bounds
+from jaxquad._core.messages import option
 from jaxquad._core.types import Counts, Flags, Points, Samples, Scalars
 from jaxquad._optimize.cascade import Effort
 from jaxquad._optimize.first_order import FirstOrder
 from jaxquad._optimize.losses import Family
 from jaxquad._optimize.region import Region
-from jaxquad._quadrangles.base import Quadrangle, describe, require_quadrangle
+from jaxquad._quadrangles.base import Quadrangle, describe, with_arrays
 from jaxquad._quadrangles.combinators import symmetric_max
 from jaxquad._quadrangles.levels import differing_parameter
 from jaxquad._quadrangles.parameters import Interval, Parameter, scalar, scalars
@@ -88,7 +89,8 @@ class Options:
         counts = isinstance(steps, int | np.integer) and steps >= 0
         if not (steps is None or counts or arrays.stays_in_jax(None, steps)):
             raise ValueError(
-                f"max_steps must be a whole number, 0 or more, not {steps!r}"
+                option("max_steps")
+                + f" must be a whole number, 0 or more, not {steps!r}"
             )
         if dtype is not None and np.dtype(dtype) not in (np.float32, np.float64):
             raise ValueError(f"dtype must be float32 or float64, not {dtype}")
@@ -136,7 +138,7 @@ class Options:
             applies = arrays.is_traced(penalty) or any(penalty)
             for name, weight in penalty._asdict().items() if applies else ():
                 Interval(name, weight, ends="[)").check("regress")
-            q = require_quadrangle(entry["q"])
+            q = with_arrays(entry["q"])
             entries.append((q, penalty if applies else None))
         return entries
 

@@ -151,7 +151,7 @@ class SingleResult(Result):
 
     def inference(
         self,
-        method: str = "pairs",
+        method: str | None = None,
         *,
         draws: int = 1000,
         block_length: int | None = None,
@@ -164,8 +164,9 @@ class SingleResult(Result):
             method: `"pairs"` resamples rows, `"block"` runs of consecutive rows, for
                 time series, and `"cluster"` whole groups, for panels. Quantiles also
                 have `"nid"` and `"ker"`, the sandwich estimates of R's `summary.rq`.
+                The default is blocks if the rows are dated, and otherwise pairs.
             draws: the number of resamples.
-            block_length: by default the cube root of a response's number of rows.
+            block_length: by default the dependence in each response's data decides.
             seed: the same seed gives a response the same draws, whatever is beside it.
             groups: each row's cluster. A Series is matched by its index and an array by
                 position; a string names a level of the rows' index.

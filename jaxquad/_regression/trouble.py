@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxquad._core.labels import listing
+from jaxquad._core.messages import joined
 from jaxquad._core.warnings import ConvergenceWarning, DataWarning, warn
 from jaxquad._optimize.status import EXPLANATIONS, UNPROVEN, Status
 from jaxquad._regression.inputs import Data
@@ -31,13 +32,13 @@ def report_trouble(result: Estimates, data: Data) -> None:
     unfitted = Status.TOO_FEW_ROWS, Status.BAD_INPUT, Status.INFEASIBLE
     for category, codes in (ConvergenceWarning, UNPROVEN), (DataWarning, unfitted):
         reasons = [
-            f"{EXPLANATIONS[code]}: {listing(names[(status == code).any(axis=0)])}"
+            EXPLANATIONS[code] + f": {listing(names[(status == code).any(axis=0)])}"
             for code in codes
             if (status == code).any()
         ]
         if reasons:
             failed = f"{np.isin(status, codes).sum():,} of {status.size:,} fits"
-            warn(f"{failed} did not converge; " + "; ".join(reasons), category)
+            warn(f"{failed} did not converge; " + joined("; ", reasons), category)
 
     redundant = result.redundant.reshape(len(status), count, size).any(axis=0)
     if redundant.any():

@@ -3,8 +3,6 @@
 import re
 from typing import TYPE_CHECKING
 
-from jaxquad._core.history import horizon_of
-
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -23,5 +21,7 @@ def desk_name(q: object, of: str) -> str:
 
 
 def horizon_and_sign(dates: "pd.Index | None") -> str:
+    from jaxquad._core.dates.periods import horizon_of
+
     horizon = "1 row's period" if dates is None else horizon_of(dates)
     return f"{horizon}; losses are positive"

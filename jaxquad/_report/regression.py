@@ -220,12 +220,12 @@ def _inference(
 
 
 def _tests(result: Inference) -> dict[str, np.ndarray]:
-    from scipy.special import ndtr  # type: ignore[import-untyped]
+    from scipy.special import stdtr  # type: ignore[import-untyped]
 
     params, bse, lower, upper = (
         np.asarray(values).ravel()
         for values in (result.params, result.bse, *result.conf_int())
     )
     z = params / np.where(bse > 0, bse, np.nan)
-    p = 2 * ndtr(-np.abs(z))
+    p = 2 * stdtr(np.ravel(result.df), -np.abs(z))
     return {"std err": bse, "z": z, "P>|z|": p, "[0.025": lower, "0.975]": upper}

@@ -9,9 +9,9 @@ import equinox as eqx
 from jaxquad._core.constraints import ByLabel, Linear
 from jaxquad._core.types import Numbers
 from jaxquad._quadrangles.base import Quadrangle, require_quadrangle
-from jaxquad._quadrangles.parameters import Parameter, scalar
+from jaxquad._quadrangles.parameters import Parameter, parameter
 
-_number = functools.partial(scalar, name="a constraint's limit")
+_number = functools.partial(parameter, name="a constraint's limit")
 
 
 class MinReturn(eqx.Module):

@@ -6,7 +6,9 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxquad._core import arrays
+from jaxquad._core.checks import whole_number
 from jaxquad._core.constraints import Bounds, ByLabel
+from jaxquad._core.messages import option
 from jaxquad._core.types import Numbers
 from jaxquad._quadrangles.base import Quadrangle, require_quadrangle
 from jaxquad._quadrangles.parameters import Interval, Parameter, scalar
@@ -16,6 +18,8 @@ from jaxquad.portfolio._result import Portfolio
 from jaxquad.portfolio._scenarios import Sample
 from jaxquad.portfolio._setting import Mandate, Positions, Solving, setting_of
 from jaxquad.portfolio._solving import delivered, quiet
+
+_MOST_POINTS = 10_000
 
 
 @quiet
@@ -57,7 +61,8 @@ def min_risk(
         l2: adds `l2 |positions|^2 / 2`, which makes the optimum unique and continuous.
         bounds: `(lower, upper)`, each `None`, a number, an array, or labelled by asset.
             Labels that are left out keep the default: long only.
-        budget: the sum of the positions, or `None` to leave it free.
+        budget: the sum of the positions, or `None` to leave it free. It sets their unit,
+            which `current`, `benchmark` and every limit share.
         constraints: any of `Linear`, `MinReturn`, `Turnover`, `Leverage` and `RiskLimit`.
         expected_returns: by default the weighted means. The risk does not use them.
         current: the positions held now, for `costs` and `Turnover`.
@@ -193,14 +198,15 @@ def risk_parity(
     ):
         raise ValueError(
             f"risk parity shares out the risk, which needs a homogeneous quadrangle, and "
-            f"{q} is not known to be one; if your own is, declare it with homogeneous=True"
+            f"{q} is not known to be one; take one such as quantile or EVaR, or declare "
+            "your own function homogeneous"
         )
     sample, assets = Sample(returns, weights, half_life).tabled()
     shares = assets.finite(1 if budgets is None else budgets, "budgets", None)
     xp, budget = arrays.namespace(shares), scalar(budget, "budget")
     Interval("budget", budget).check("risk_parity")
     if xp is np and ((shares < 0).any() or not shares.any()):
-        raise ValueError("budgets must be 0 or more, and not all 0")
+        raise ValueError(option("budgets") + " must be 0 or more, and not all 0")
     bounds = 0, xp.where(shares == 0, 0, np.inf)
     mandate = Mandate(bounds, None, (), expected_returns, None, 0)
     solving = Solving(tol, max_steps, warm_start, dtype)
@@ -241,13 +247,12 @@ def frontier(
         >>> jq.portfolio.frontier(jq.Quantile(0.5), returns, points=3).risk.round(6)
         array([-0.006667,  0.006667,  0.02    ])
     """
-    if not isinstance(points, int | np.integer) or points < 2:
-        raise ValueError(f"points must be a whole number, 2 or more, not {points!r}")
+    points = whole_number(points, "points", 2, _MOST_POINTS)
     sample = Sample(returns, weights, half_life, benchmark)
     mandate = Mandate(bounds, budget, constraints, expected_returns, current, costs)
     solving = Solving(tol, max_steps, warm_start, dtype)
     setting = setting_of(sample, mandate, solving, q, l2)
-    result = _problems.frontier(setting, setting.scenarios.risk(q, of), l2, int(points))
+    result = _problems.frontier(setting, setting.scenarios.risk(q, of), l2, points)
     return delivered(setting, result, "Efficient frontier", _measure(q, of))
 
 

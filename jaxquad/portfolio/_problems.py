@@ -1,5 +1,6 @@
 """Each goal as a constrained problem, and what to report of its solution."""
 
+import contextlib
 import dataclasses
 
 import jax
@@ -7,18 +8,20 @@ import numpy as np
 
 from jaxquad._core import arrays
 from jaxquad._core.constraints import Linear, linear_rows
+from jaxquad._core.messages import option
 from jaxquad._core.types import Flags, Points, SameKind, Scalars
 from jaxquad._core.warnings import DataWarning, warn
 from jaxquad._optimize.losses import Loss
 from jaxquad._optimize.problem import Function, Problem
 from jaxquad._optimize.settings import settings
-from jaxquad._optimize.status import Status
+from jaxquad._optimize.status import Infeasible, Status, Unbounded
 from jaxquad._quadrangles.parameters import Interval, Parameter, scalar
 from jaxquad.portfolio._result import Portfolio
 from jaxquad.portfolio._setting import Setting
 from jaxquad.portfolio._solving import Optimum, problem_of, reported, solve
 
 _TARGET = "expected_return"
+_ADD_LIMITS = "add " + option("bounds") + " or " + option("Leverage")
 
 
 def _ridge(setting: Setting, l2: Parameter) -> Points | None:
@@ -58,18 +61,59 @@ def greatest_ratio(setting: Setting, risk: Function, of: str) -> Portfolio:
     divisor = _net_loss(setting)._replace(constant=setting.hurdle)
     remedy = (
         f"either a portfolio with a positive expected return has no positive {of} "
-        "(leave out cash, use of='deviation', or use min_risk with a MinReturn), or the "
-        "ratio grows as the positions do (add bounds or a Leverage)"
+        "(leave out cash, use "
+        + option("of", "deviation")
+        + ", or use "
+        + option("min_risk")
+        + " with "
+        + option("MinReturn")
+        + "), or the ratio grows as the positions do ("
+        + _ADD_LIMITS
+        + ")"
     )
     problem = problem_of(setting, risk, divisor=divisor)
     found = solve(setting, problem, remedy)
     if not setting.in_jax and found.status == Status.CONVERGED:
+        found = _without_riskless_assets(setting, problem, found)
         _check_size(setting, problem, found)
     ratio = 1 / found.objective
     # The least inverse may be a whole gap lower, and the ratio is convex in it.
     xp = arrays.namespace(ratio)
     found = found._replace(gap=found.gap / xp.maximum(1 - found.gap * ratio, 0))
     return reported(setting, found, risk, ratio, -(ratio**2))
+
+
+def _without_riskless_assets(
+    setting: Setting, problem: Problem, found: Optimum
+) -> Optimum:
+    """An asset that earns just the benchmark's return leaves the ratio as it is.
+
+    So of the portfolios that are equally good, take the one without it.
+    """
+    scenarios, region = setting.scenarios, setting.region
+    excess = abs(
+        scenarios.returns - scenarios.benchmark[:, None] / (found.x.sum() or 1)
+    )
+    is_idle = excess.max(axis=0) <= settings(found.x).kink * excess.max()
+    if not found.x[is_idle].any():
+        return found
+    region = region._replace(
+        lower=np.where(is_idle, np.maximum(region.lower, 0), region.lower),
+        upper=np.where(is_idle, np.minimum(region.upper, 0), region.upper),
+    )
+    with contextlib.suppress(Infeasible, Unbounded):
+        without = solve(
+            setting._replace(region=region),
+            problem._replace(constraints=region.constraints()),
+        )
+        if without.objective <= found.objective + found.gap + without.gap:
+            return without._replace(gap=without.gap + 2 * found.gap)
+    warn(
+        f"{setting.assets.named(is_idle)} earns the benchmark's return, so a larger share "
+        "of it would have the same ratio; bound its position to choose one",
+        DataWarning,
+    )
+    return found
 
 
 def _check_size(setting: Setting, problem: Problem, found: Optimum) -> None:
@@ -84,7 +128,10 @@ def _check_size(setting: Setting, problem: Problem, found: Optimum) -> None:
         )
         warn(
             f"the ratio is the same for larger {what}, so their size is arbitrary; scale "
-            "them yourself, or use max_return with a RiskLimit",
+            "them yourself, or use "
+            + option("max_return")
+            + " with "
+            + option("RiskLimit"),
             DataWarning,
         )
 
@@ -106,7 +153,7 @@ def parity(
     level = xp.where(level > 0, arrays.frozen(level) if setting.is_traced else level, 1)
     remedy = (
         "some long portfolio has no positive risk to share; leave out cash and assets "
-        "that never lose, raise the level, or use of='deviation'"
+        "that never lose, raise the level, or use " + option("of", "deviation")
     )
     found = solve(
         setting,
@@ -147,9 +194,7 @@ def frontier(setting: Setting, risk: Function, l2: Parameter, points: int) -> Po
 
     least = _least(setting, risk, 0, l2)
     gross = Function.of(-setting.expected)
-    remedy = (
-        "a frontier ends at the greatest expected return, so add bounds or a Leverage"
-    )
+    remedy = "a frontier ends at the greatest expected return, so " + _ADD_LIMITS
     last = solve(setting, problem_of(setting, gross), remedy)
     xp = arrays.namespace(last.x)
     low, high = (least.x * setting.expected).sum(), -last.objective

@@ -9,16 +9,23 @@ from jaxquad._core import arrays
 from jaxquad._core.ages import ages_of, decaying
 from jaxquad._core.constraints import Variables, numbers
 from jaxquad._core.frames import as_table, as_tables
-from jaxquad._core.labels import check_weights, listing, place
-from jaxquad._core.rows import Rows, column_labels, on_common_rows
-from jaxquad._core.types import Flags, Labels, Points, SameKind, Samples, Talls
+from jaxquad._core.labels import check_weights, column_labels
+from jaxquad._core.panel import Panel
+from jaxquad._core.rows import Rows, on_common_rows
+from jaxquad._core.types import Flags, Points, SameKind, Samples, Talls
 from jaxquad._core.units import warn_of_units
 from jaxquad._core.warnings import DataWarning, warn
 from jaxquad._numerics.linalg import dot
 from jaxquad._optimize.losses import Loss
 from jaxquad._optimize.problem import Function
-from jaxquad._quadrangles.base import Quadrangle, require_quadrangle
+from jaxquad._quadrangles.base import Quadrangle, with_arrays
+from jaxquad._quadrangles.levels import confidence_levels
 from jaxquad._quadrangles.parameters import Parameter
+
+# From these budgets a benchmark's returns on 1 cannot be mistaken for those on the budget.
+# A constant rate is so small that it needs the larger one.
+_PERCENT, _MONEY = 50, 1000
+_ASSETS_FOR_A_ROW = 5
 
 
 class Scenarios(NamedTuple):
@@ -26,14 +33,30 @@ class Scenarios(NamedTuple):
     benchmark: Samples
     p: Samples
     means: Points
+    choices: int = 0  # how many assets may be held, if the input is to be checked
 
     def risk(self, q: Quadrangle, of: str) -> Function:
         """The risk or deviation of the loss against the benchmark, by the positions."""
         if of not in ("risk", "deviation"):
             raise ValueError(f"of must be 'risk' or 'deviation', not {of!r}")
-        loss = Loss.of(require_quadrangle(q), self.returns, self.benchmark, self.p)
+        q = with_arrays(q)
+        loss = Loss.of(q, self.returns, self.benchmark, self.p)
+        self._warn_of_a_thin_tail(q)
         mean = Function(-self.means, (self.p * self.benchmark).sum(), (loss,))
         return mean if of == "risk" else Function.of(0 * self.means, loss)
+
+    def _warn_of_a_thin_tail(self, q: Quadrangle) -> None:
+        """With many assets for each row that counts, some portfolio is lucky on them all."""
+        if self.choices < 2 * _ASSETS_FOR_A_ROW:
+            return
+        rows = (1 - max(confidence_levels(q), default=0)) / (self.p @ self.p)
+        if self.choices >= _ASSETS_FOR_A_ROW * rows:
+            warn(
+                f"about {max(rows, 1):,.0f} rows decide the risk under {q}, too few to choose "
+                f"among {self.choices:,} assets: that tail flatters the portfolio, whose "
+                "true risk may be twice as large. Use more rows, a lower level or fewer assets",
+                DataWarning,
+            )
 
 
 class Sample(NamedTuple):
@@ -82,8 +105,9 @@ class Sample(NamedTuple):
         absent = sample.is_empty() & may_hold
         if not arrays.is_traced(absent) and absent.any():
             raise ValueError(
-                f"{self.name} has nothing for {assets.named(absent)}; fill that in, as a "
-                "factor model's predict can, or give it an upper bound of 0"
+                f"{self.name} has nothing for {assets.named(absent)}; fill in the "
+                "returns of a like asset, such as its sector's index, or give it an upper "
+                "bound of 0"
             )
         return sample
 
@@ -117,7 +141,13 @@ class Sample(NamedTuple):
             more = np.ones(values.shape[1] - assets.count, bool)
             is_used = (weights != 0)[:, None] & xp.concatenate([may_hold, more])[None]
             if not in_jax:
-                _check(np.where(is_used, values, 0), rows.labels, assets, self.name)
+                own = (
+                    [f"asset {i}" for i in range(assets.count)]
+                    if assets.labels is None
+                    else assets.labels
+                )
+                names: SameKind = np.array([*own, "the benchmark"], object)
+                _check(Panel(self.name, values, rows.labels, names, values), is_used)
             weights = weights * ~(xp.isnan(values) & is_used).any(axis=1)
             is_needed = is_used & (weights != 0)[:, None]
             values = xp.where(is_needed | xp.isfinite(values), values, 0)
@@ -126,7 +156,9 @@ class Sample(NamedTuple):
         weights = weights / abs(weights).max()
         benchmark = values[:, assets.count :].sum(axis=1)
         returns, p = values[:, : assets.count], weights / abs(weights).sum()
-        return Scenarios(returns, benchmark, p, dot(p, returns))
+        return Scenarios(
+            returns, benchmark, p, dot(p, returns), 0 if in_jax else int(may_hold.sum())
+        )
 
 
 def _joined(
@@ -140,7 +172,7 @@ def _joined(
     if lost := rows.unmatched.only_in_y:
         warn(
             f"{lost:,} of the {len(sample.returns):,} dates of {sample.name} are left "
-            "out, since benchmark does not have them",
+            "out, since benchmark lacks them or the day before",
             DataWarning,
         )
     values, columns = numbers(returns, sample.name), assets.labels
@@ -154,12 +186,8 @@ def _joined(
             )
         xp = arrays.namespace(values, last)
         last = xp.broadcast_to(last.reshape(-1, 1), (len(values), 1))
-        if sample.wealth > 1 and 0 < np.nan_to_num(abs(last)).max() < 1:
-            warn(
-                f"the budget is {sample.wealth:g}, but the benchmark looks like the returns "
-                "on 1; if so, multiply the benchmark by the budget, or use a budget of 1",
-                DataWarning,
-            )
+        if xp is np:
+            _require_on_the_budget(last, values, sample.wealth)
         if arrays.is_labelled(benchmark):
             column: SameKind = np.array(["benchmark"])
             warn_of_units(last / sample.wealth, rows.labels, column, "benchmark")
@@ -196,31 +224,37 @@ def _as_returns(sample: Sample, assets: Variables) -> SameKind:
     return dot(xp.where((positions != 0)[None], values, 0), positions)
 
 
-def _check(values: np.ndarray, dates: Labels, assets: Variables, name: str) -> None:
-    """Refuse infinities, and say what missing returns cost."""
-    own = range(assets.count) if assets.labels is None else assets.labels
-    names = [
-        *(f"asset {a}" if assets.labels is None else a for a in own),
-        "the benchmark",
-    ]
-    if np.isinf(values).any():
-        where = place(np.isinf(values), (dates, [*own, "benchmark"]))  # type: ignore[arg-type]
-        raise ValueError(f"{name} has an infinite value at {where}")
-    is_missing = np.isnan(values)
-    lost, counts = is_missing.any(axis=1), is_missing.sum(axis=0)
-    worst = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
-    causes = listing(f"{names[i]} ({counts[i]:,})" for i in worst)
-    remedy = "drop the assets with short histories, or give them an upper bound of 0"
-    if lost.any() and not values[~lost].any():
-        raise ValueError(f"no row of {name} is complete. Missing: {causes}; {remedy}")
-    if lost.any():
-        first, last = np.flatnonzero(lost)[[0, -1]]
-        if dates is not None:
-            from jaxquad._core.dates.periods import date_text
+def _require_on_the_budget(
+    benchmark: np.ndarray, returns: np.ndarray, wealth: float
+) -> None:
+    """A benchmark's returns on 1 are no match for positions in money."""
+    if wealth < (_MONEY if np.ptp(benchmark) == 0 else _PERCENT):
+        return
+    if 0 < np.nanmean(abs(benchmark)) <= 3 * np.nanmean(abs(returns)):
+        raise ValueError(
+            f"the budget is {wealth:,.10g}, but the benchmark looks like the returns on 1, "
+            "and both must be in one unit; multiply the benchmark by the budget, or use a "
+            "budget of 1"
+        )
 
-            first, last = date_text(dates[first]), date_text(dates[last])
+
+def _check(panel: Panel, is_used: np.ndarray) -> None:
+    """Refuse infinities, and say what missing returns cost. A blank row costs nothing."""
+    panel.require_finite(is_used)
+    is_missing = np.isnan(panel.values) & is_used
+    is_known = (is_used & ~is_missing).any(axis=1)
+    if not is_missing.any():
+        return
+    remedy = "drop the assets with short histories, or give them an upper bound of 0"
+    if not (is_known & ~is_missing.any(axis=1)).any():
+        causes = panel.gaps_in_words(is_missing)[1]
+        raise ValueError(
+            f"no row of {panel.name} is complete. Missing: {causes}; {remedy}"
+        )
+    if (is_gap := is_missing & is_known[:, None]).any():
+        when, causes = panel.gaps_in_words(is_gap)
         warn(
-            f"{lost.sum():,} of the {len(lost):,} rows of {name}, between {first} and "
-            f"{last}, are left out for missing returns: {causes}. To keep them, {remedy}",
+            f"{is_gap.any(axis=1).sum():,} of the {len(is_gap):,} rows of {panel.name}, "
+            f"{when}, are left out for missing returns: {causes}. To keep them, {remedy}",
             DataWarning,
         )

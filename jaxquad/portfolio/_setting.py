@@ -18,8 +18,10 @@ from jaxquad._core.constraints import (
     linear_rows,
     with_names,
 )
+from jaxquad._core.messages import option
 from jaxquad._core.types import Counts, Flags, Points, SameKind, Scalars
 from jaxquad._core.warnings import DataWarning, warn
+from jaxquad._core.wealth import MOST_LEVERAGE, require_unit_of
 from jaxquad._optimize import infeasibility
 from jaxquad._optimize.cascade import Effort
 from jaxquad._optimize.losses import Distance
@@ -38,8 +40,6 @@ from jaxquad.portfolio._scenarios import Sample, Scenarios
 
 Positions: TypeAlias = "ByLabel | Portfolio"
 
-# A budget of this size or more is taken to be in money.
-_MONEY = 1000
 _NAMES = {
     Linear: "linear",
     MinReturn: "min_return",
@@ -94,28 +94,37 @@ def setting_of(
     budget = None if mandate.budget is None else scalar(mandate.budget, "budget")
     if budget is not None:
         Interval("budget", budget, -np.inf).check("a portfolio")
-        if not in_jax and abs(budget) >= _MONEY:
+        if not in_jax and abs(budget) > MOST_LEVERAGE:
             sample = sample._replace(wealth=abs(float(budget)))
     sample, assets = sample.tabled()
     lower, upper = box(mandate.bounds, assets, default_lower=0)
-    is_empty = sample.is_empty()
+    is_empty, benchmark = sample.is_empty(), sample.benchmark_positions(assets)
+    current = mandate.current
+    if current is not None:
+        current = assets.finite(_positions(current), "current", 0)
+    for name, positions in ("benchmark", benchmark), ("current", current):
+        if budget is not None and positions is not None and not is_traced:
+            require_unit_of(budget, positions, name)
     if not in_jax:
         _check_empty(is_empty, lower, upper, assets)
+        if budget == 0 and not lower.any() and upper.any():
+            raise ValueError(
+                "with a " + option("budget") + " of 0 and long positions only, the one "
+                "portfolio is the empty one; allow short positions in "
+                + option("bounds")
+            )
     xp = arrays.namespace(lower, upper, is_empty)
     lower = xp.where(is_empty, xp.maximum(lower, 0), lower)
     upper = xp.where(is_empty, xp.minimum(upper, 0), upper)
     may_hold = (lower != 0) | (upper != 0)
     scenarios = sample.scenarios(assets, may_hold, bool(in_jax))
 
-    expected, current = scenarios.means, mandate.current
+    expected = scenarios.means
     hurdle = (scenarios.p * scenarios.benchmark).sum()
-    benchmark = sample.benchmark_positions(assets)
     if mandate.expected_returns is not None:
         is_needed = may_hold if benchmark is None else may_hold | (benchmark != 0)
         expected = _expected(mandate.expected_returns, assets, is_needed)
         hurdle = hurdle if benchmark is None else (expected * benchmark).sum()
-    if current is not None:
-        current = assets.finite(_positions(current), "current", 0)
 
     def risk(limit: RiskLimit, name: str) -> Function:
         own = sample._replace(benchmark=limit.benchmark)
@@ -126,6 +135,9 @@ def setting_of(
         elif limit.benchmark is None:
             alone = scenarios._replace(benchmark=0 * scenarios.p)
             return alone.risk(limit.q, limit.of)
+        positions = own.benchmark_positions(assets)
+        if budget is not None and positions is not None and not is_traced:
+            require_unit_of(budget, positions, f"the benchmark of {name}")
         return own.scenarios(assets, may_hold, bool(in_jax)).risk(limit.q, limit.of)
 
     named = with_names(mandate.constraints, _NAMES, taken=("budget", "bounds"))
@@ -138,13 +150,14 @@ def setting_of(
         if isinstance(each, Linear):
             linear.append(linear_rows(each, assets, name))
             continue
-        Interval("the limit", each.limit, -np.inf).check(name)
+        limit = scalar(each.limit, name)
+        Interval("the limit", limit, -np.inf).check(name)
         if isinstance(each, RiskLimit):
             function = risk(each, name)
         else:
             centre = _needed(current, name) if isinstance(each, Turnover) else 0 * ones
             function = Function.of(0 * ones, Distance(ones, centre))
-        limits.append(Limit(name, function, each.limit))
+        limits.append(Limit(name, function, limit))
     region = Region(lower, upper, tuple(linear), tuple(limits))
     if not in_jax:
         infeasibility.require_ordered(region, assets)
@@ -206,7 +219,8 @@ def _costs(
     if not arrays.is_traced(costs):
         if (costs < 0).any():
             raise ValueError(
-                f"costs must not be negative: see {assets.named(costs < 0)}"
+                option("costs")
+                + f" must not be negative: see {assets.named(costs < 0)}"
             )
         if not costs.any():
             return ()
@@ -241,7 +255,9 @@ def _effort(solving: Solving, dtype: np.dtype) -> Effort:
     steps = solving.max_steps
     given = np.asarray(0 if steps is None or arrays.is_traced(steps) else steps)
     if given.dtype.kind not in "iu" or given < 0:
-        raise ValueError(f"max_steps must be a whole number, 0 or more, not {steps!r}")
+        raise ValueError(
+            option("max_steps") + f" must be a whole number, 0 or more, not {steps!r}"
+        )
     effort = Effort.of(solving.tol, steps, is_loose=dtype == np.float32)
     Interval("tol", effort.tol, 0, 1).check("a portfolio")
     return effort

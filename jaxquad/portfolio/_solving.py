@@ -11,8 +11,9 @@ import numpy as np
 
 from jaxquad._core import arrays
 from jaxquad._core.constraints import Linear, linear_rows
+from jaxquad._core.messages import option
 from jaxquad._core.types import Counts, Flags, Points, SameKind, Samples, Scalars
-from jaxquad._core.warnings import ConvergenceWarning, warn
+from jaxquad._core.warnings import ConvergenceWarning, DataWarning, warn
 from jaxquad._execute import programs, shapes
 from jaxquad._execute.devices import put_beside
 from jaxquad._numerics.samples import with_tangent
@@ -35,7 +36,9 @@ from jaxquad.portfolio._result import Portfolio
 from jaxquad.portfolio._setting import Setting
 
 Arguments = ParamSpec("Arguments")
-NEEDS_LIMITS = "add bounds, a Leverage or a RiskLimit"
+NEEDS_LIMITS = (
+    "add " + option("bounds") + ", " + option("Leverage") + " or " + option("RiskLimit")
+)
 
 
 def quiet(goal: Callable[Arguments, Portfolio]) -> Callable[Arguments, Portfolio]:
@@ -98,7 +101,7 @@ def solve(
             _require_a_gain(setting, problem.divisor)
     if found.status == Status.UNBOUNDED:
         raise Unbounded(
-            f"the problem is unbounded, so no portfolio is best; {if_unbounded}"
+            "the problem is unbounded, so no portfolio is best; " + if_unbounded
         )
     if found.status == Status.INFEASIBLE:
         raise Infeasible(
@@ -170,7 +173,9 @@ def _require_a_gain(setting: Setting, net_loss: Function) -> None:
         net = "costs and the benchmark's" if setting.hurdle else "costs"
         raise Infeasible(
             f"a ratio needs a positive expected return, net of {net}, but the greatest "
-            f"that the constraints allow is {-best.objective + 0:g}; use min_risk instead"
+            f"that the constraints allow is {-best.objective + 0:g}; use "
+            + option("min_risk")
+            + " instead"
         )
 
 
@@ -249,6 +254,14 @@ def delivered(
     if setting.in_jax:
         return result if setting.is_traced else put_beside(result, *setting.in_jax)
     _warn_if_unproven(result.status, result.gap)
+    if "budget" not in setting.region.names and not np.any(result.positions):
+        warn(
+            "the best portfolio is the empty one; to hold something, require a "
+            + option("budget")
+            + " or "
+            + option("MinReturn"),
+            DataWarning,
+        )
     if setting.assets.labels is None:
         return result
     import pandas as pd
@@ -278,9 +291,8 @@ def _warn_if_unproven(status: Counts, gap: Scalars) -> None:
             which = (
                 f"{is_so.sum()} of the portfolios" if is_so.ndim else "the portfolio"
             )
-            why = EXPLANATIONS[kind].replace("factors", "assets")
             warn(
                 f"{which} may be neither optimal nor feasible, with a gap of "
-                f"{np.max(np.where(is_so, gap, 0)):.2g}: {why}",
+                f"{np.max(np.where(is_so, gap, 0)):.2g}: " + EXPLANATIONS[kind],
                 ConvergenceWarning,
             )

@@ -2,27 +2,23 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxquad._core import arrays
-from jaxquad._core.ages import in_time_order
-from jaxquad._core.constraints import Variables, numbers
+from jaxquad._core.checks import whole_number
+from jaxquad._core.constraints import Variables
 from jaxquad._core.labels import place
+from jaxquad._core.panel import Panel
 from jaxquad._core.summary import Summary
-from jaxquad._core.types import Labels, Numbers, SameKind
-from jaxquad._core.units import warn_of_units
+from jaxquad._core.types import Numbers, SameKind
 from jaxquad._core.warnings import DataWarning, warn
+from jaxquad._core.wealth import is_far_larger
+from jaxquad._optimize.status import Infeasible
 from jaxquad._quadrangles.quantile import Quantile
+from jaxquad.portfolio._markets import Market, date_of, labelled, markets
 from jaxquad.portfolio._result import Portfolio
 from jaxquad.portfolio._scenarios import Sample
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-# An asset with no return in so many of the last rows is taken to be delisted.
-_SILENT_ROWS = 5
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -86,9 +82,11 @@ def walk_forward(
     Positions are shares of wealth, and drift with the returns between rebalancings. What
     is not invested earns nothing. Costs come off the first return after each trade.
 
-    The strategy sees an asset's column as empty, so that the goals do not hold it, until
-    the asset has been listed for a whole window, and once its last five returns are
-    missing. A held asset's missing return counts as 0. Both come with a warning.
+    An asset that has no return on the date before a rebalancing cannot be traded. If it
+    has a later return it is halted, and its position stays. Otherwise it becomes cash.
+    The strategy sees such an asset's column as empty, so that the goals do not hold it,
+    and likewise until an asset has been listed for a whole window. A held asset's missing
+    return counts as 0. Wealth that is all lost stays at 0. Each comes with a warning.
 
     Args:
         strategy: `strategy(past_returns, drifted_positions)` gives the new positions, or
@@ -111,123 +109,139 @@ def walk_forward(
             "walk_forward is a Python loop: call it outside jit, vmap and grad"
         )
     sample, assets = Sample(returns).tabled()
-    values, dates = _in_time_order(sample.returns, assets)
-    for name, rows in ("window", window), ("step", step):
-        if not isinstance(rows, int | np.integer) or rows < 1:
-            raise ValueError(
-                f"{name} must be a whole number of rows, 1 or more, not {rows!r}"
-            )
-    if window >= len(values):
-        raise ValueError(
-            f"a window of {window:,} rows leaves none of the {len(values):,} to test on"
-        )
+    panel = _checked(Panel.in_time_order(sample.returns), window, step)
     rates, held = assets.finite(costs, "costs", 0), assets.finite(initial, "initial", 0)
     if (rates < 0).any():
         raise ValueError(f"costs must not be negative: see {assets.named(rates < 0)}")
+    _require_shares(held, "initial")
 
-    is_missing, starts = np.isnan(values), np.arange(window, len(values), step)
-    listed = is_missing.argmin(axis=0)
+    values, starts = panel.values, np.arange(window, len(panel.values), step)
+    net = np.zeros(len(values))
+    positions, trades = np.zeros((2, len(starts), assets.count))
     hidden, absent = np.zeros((2, assets.count), bool)
-    net, positions, trades = [], [], []
-    for start in starts.tolist():
-        is_silent = is_missing[max(start - _SILENT_ROWS, 0) : start].all(axis=0)
-        is_hidden = (listed > start - window) | is_silent
-        past = np.where(is_hidden, np.nan, values[start - window : start])
-        if dates is not None:
-            past = _labelled(past, dates[start - window : start], assets.labels)
-        when = f"row {start if dates is None else dates[start]}"
-        new = _decided(strategy, past, held, assets, is_hidden, when)
-        hidden |= is_hidden
-        absent |= is_missing[start : start + step].any(axis=0) & (new != 0)
-        positions.append(new)
-        trades.append(abs(new - held))
-        period = np.nan_to_num(values[start : start + step])
-        earned, held = _held_through(period, new, trades[-1] @ rates, when)
-        net.append(earned)
+    for number, market in enumerate(markets(panel, starts, window)):
+        start = starts[number]
+        period = values[start : start + step]
+        held = np.where(market.has_ended, 0, held)
+        new = _rebalanced(strategy, market, held, assets)
+        positions[number], trades[number] = new, abs(new - held)
+        earned, held = _held_through(np.nan_to_num(period), new, trades[number] @ rates)
+        net[start : start + len(earned)] = np.maximum(earned, -1)
+        hidden |= market.is_hidden
+        absent |= np.isnan(period[~np.isnan(period).all(axis=1)]).any(axis=0) & (
+            new != 0
+        )
+        if earned[-1] <= -1:
+            warn(
+                f"all the wealth is lost on {date_of(panel, start + len(earned) - 1)}, by a "
+                f"return of {earned[-1]:.1%}, so nothing is held or earned after that",
+                DataWarning,
+            )
+            break
     _warn_of_gaps(hidden, absent, assets)
 
-    traded = np.array(trades)
-    by_rebalancing = np.array(positions), traded.sum(axis=1), traded @ rates
-    fields = [np.concatenate(net), *by_rebalancing]
-    if dates is not None:
-        labels = dates[window:], *[dates[starts]] * 3
-        fields = [
-            _labelled(a, b, assets.labels) for a, b in zip(fields, labels, strict=True)
-        ]
+    def dated(values: np.ndarray, rows: np.ndarray | slice) -> SameKind:
+        labels = None if panel.rows is None else panel.rows[rows]
+        return labelled(values, labels, assets.labels)
+
     return WalkForward(
-        returns=fields[0], positions=fields[1], turnover=fields[2], costs=fields[3]
+        returns=dated(net[window:], slice(window, None)),
+        positions=dated(positions, starts),
+        turnover=dated(trades.sum(axis=1), starts),
+        costs=dated(trades @ rates, starts),
     )
 
 
-def _in_time_order(returns: SameKind, assets: Variables) -> tuple[np.ndarray, Labels]:
-    values, dates = numbers(returns, "returns"), None
-    if assets.labels is not None:
-        order = in_time_order(returns.index)
-        values, dates = values[order], returns.index[order]
-    warn_of_units(values, dates, assets.labels, "returns")
-    if np.isinf(values).any():
-        where = place(np.isinf(values), (dates, assets.labels))
-        raise ValueError(f"returns has an infinite value at {where}")
-    return values, dates
+def _checked(panel: Panel, window: int, step: int) -> Panel:
+    whole_number(step, "step")
+    if whole_number(window, "window") >= len(panel.values):
+        raise ValueError(
+            f"a window of {window:,} rows leaves none of the {len(panel.values):,} to test on"
+        )
+    panel.warn_of_units()
+    if (is_impossible := panel.values < -1).any():
+        raise ValueError(
+            f"returns is below -1 at {place(is_impossible, (panel.rows, panel.columns))}, so "
+            "it cannot be compounded; give simple returns, and divide percent by 100"
+        )
+    return panel
 
 
-def _labelled(values: np.ndarray, rows: "pd.Index", columns: Labels = None) -> SameKind:
-    import pandas as pd
+def _require_shares(positions: np.ndarray, name: str) -> None:
+    if is_far_larger(positions, 1):
+        raise ValueError(
+            f"{name} sums to {positions.sum():,.10g}, but positions here are shares of "
+            "wealth; divide percent by 100, and money by its total"
+        )
 
-    return (
-        pd.Series(values, rows)
-        if values.ndim == 1
-        else pd.DataFrame(values, rows, columns)
-    )
+
+def _rebalanced(
+    strategy: Callable, market: Market, held: np.ndarray, assets: Variables
+) -> np.ndarray:
+    """The strategy's positions, as far as the market lets it take them."""
+    if market.is_hidden.all() and not held.any():
+        return held
+    try:
+        wanted = _decided(strategy, market, held, assets)
+    except Exception as error:
+        error.add_note(f"This was in the rebalancing before {market.date}.")
+        if market.is_hidden.any():
+            error.add_note(
+                f"The strategy saw no returns for {assets.named(market.is_hidden)}, being "
+                "halted, delisted or too new."
+            )
+        raise
+    # A halted position ties up wealth, so the others get less if the strategy wanted that.
+    left, planned = (1 - each[market.is_halted].sum() for each in (held, wanted))
+    share = np.clip(left / planned, 0, 1) if planned > 0 else 1
+    return np.where(market.is_halted | market.has_ended, held, share * wanted)
 
 
 def _decided(
-    strategy: Callable,
-    past: SameKind,
-    held: np.ndarray,
-    assets: Variables,
-    is_hidden: np.ndarray,
-    when: str,
+    strategy: Callable, market: Market, held: np.ndarray, assets: Variables
 ) -> np.ndarray:
-    drifted = (
-        held.copy() if assets.labels is None else _labelled(held.copy(), assets.labels)
-    )
     try:
-        new = strategy(past, drifted)
-        new = new.positions if isinstance(new, Portfolio) else new
-        if new is None:
-            raise ValueError("the strategy returned None, not positions")
-        name = "the strategy's result"
-        new = assets.matched(new, name, 0)
-        if new.shape == is_hidden.shape:  # Any formula gives NaN for an empty column.
-            new = np.where(is_hidden & np.isnan(new), 0, new)
-        return assets.finite(new, name, 0).copy()
-    except Exception as error:
-        error.add_note(f"This was in the rebalancing before {when}.")
-        raise
+        new = strategy(market.past, labelled(held.copy(), assets.labels))
+    except Infeasible:
+        # A forced sale is no choice of the strategy's, and must not use up its turnover.
+        # So it is asked again, as if it held only the other assets, in the same proportions.
+        others = np.where(market.is_hidden, 0, held)
+        if not market.is_hidden.any() or others.sum() <= 0:
+            raise
+        new = strategy(market.past, labelled(others / others.sum(), assets.labels))
+    new = new.positions if isinstance(new, Portfolio) else new
+    if new is None:
+        raise ValueError("the strategy returned None, not positions")
+    name = "the strategy's result"
+    new = assets.matched(new, name, 0)
+    if new.shape == held.shape:  # Any formula gives NaN for an empty column.
+        new = np.where(market.is_hidden & np.isnan(new), 0, new)
+    new = assets.finite(new, name, 0)
+    _require_shares(new, name)
+    return new
 
 
 def _held_through(
-    returns: np.ndarray, positions: np.ndarray, cost: float, when: str
+    returns: np.ndarray, positions: np.ndarray, cost: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The net returns, and the positions that they leave."""
+    """The net returns up to any ruin, and the positions that they leave."""
     values = positions * np.cumprod(1 + returns, axis=0)
     wealth = np.r_[1, 1 - positions.sum() + values.sum(axis=1)]
-    earned = wealth[1:] / wealth[:-1] - 1
-    earned[0] -= cost
-    if (earned <= -1).any():
-        raise ValueError(
-            f"the positions taken before {when} lose all the wealth; if returns or costs "
-            "are in percent, divide them by 100, and give positions as shares of wealth"
-        )
-    return earned, values[-1] / wealth[-1]
+    wealth[abs(wealth) < 1e-14 * abs(positions).sum()] = (
+        0  # Weights sum to 1 only to rounding.
+    )
+    with np.errstate(all="ignore"):
+        earned = wealth[1:] / wealth[:-1] - 1
+        earned[0] -= cost
+        last = np.append(earned <= -1, True).argmax()
+        return earned[: last + 1], values[-1] / wealth[-1]
 
 
 def _warn_of_gaps(hidden: np.ndarray, absent: np.ndarray, assets: Variables) -> None:
     if hidden.any():
         warn(
             f"the strategy saw no returns for {assets.named(hidden)} before a whole window "
-            "of them, or after they had ceased",
+            "of them, or while they could not be traded",
             DataWarning,
         )
     if absent.any():

@@ -125,13 +125,18 @@ def reduced(values: Array, axis: Axis) -> Array:
 
 
 def as_array(value: Plain, name: str) -> Array:
+    _require_plain(value, name)
+    return jnp.asarray(value)
+
+
+def _require_plain(value: Plain, name: str) -> None:
+    arrays.refuse_torch_gradients(value, name)
     is_table = arrays.is_labelled(value) or arrays.is_foreign(value)
     if is_table or isinstance(value, np.ma.MaskedArray):
         raise ValueError(
             f"{name} must be a plain array: training losses read neither labels nor "
             "NumPy masks, so convert it and mark missing values with `where`"
         )
-    return jnp.asarray(value)
 
 
 def as_floats(value: Plain, name: str) -> Array:
@@ -146,20 +151,23 @@ def as_floats(value: Plain, name: str) -> Array:
 def batch_of(
     values: Array, layout: Layout, weights: Plain | None, where: Plain | None
 ) -> Batch:
-    x = layout.pooled(values)
-    if isinstance(weights, np.ndarray) and layout.axis_name is None and weights.size:
-        if isinstance(where, np.ndarray) and where.shape == weights.shape:
-            weights = np.where(where, weights, 0)
-        # Float64 weights of any size must survive the cast to float32.
-        axes = tuple(i for i in layout.examples if i < weights.ndim)
-        largest = np.nanmax(weights, axes, initial=0, keepdims=True)
-        weights = np.ldexp(weights.astype(float), -np.frexp(largest)[1])
-    flat = layout.per_example
-    # Always 1. XLA would spend seconds summing a constant that it could see through.
-    weights = 1 + (x < x) if weights is None else flat(weights, "weights")
-    if where is not None:
-        weights = jnp.where(flat(where, "where").astype(bool), weights, 0)
-    return without_removed(x, weights.astype(x.dtype))
+    x, flat = layout.pooled(values), layout.per_example
+    is_kept = True if where is None else flat(where, "where").astype(bool)
+    if weights is None:
+        # Always 1. XLA would spend seconds summing a constant that it could see through.
+        return without_removed(x, jnp.where(is_kept, 1 + (x < x), 0).astype(x.dtype))
+    # Weights of any size must survive the cast to float32, so they are taken relative to
+    # the largest that the mask keeps. The mask may be traced, and the weights float64.
+    _require_plain(weights, "weights")
+    if arrays.stays_in_jax(None, weights):
+        pooled = jnp.where(is_kept, flat(weights, "weights"), 0)
+    else:
+        parts = np.frexp(arrays.as_numbers(weights, "weights"))
+        fractions, powers = (flat(part, "weights") for part in parts)
+        is_kept &= fractions != 0
+        largest = jnp.max(powers, -1, keepdims=True, where=is_kept, initial=-2048)
+        pooled = jnp.where(is_kept, jnp.ldexp(fractions, powers - largest), 0)
+    return without_removed(x, pooled.astype(x.dtype))
 
 
 def without_removed(values: Array, weights: Array) -> Batch:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxquad._quadrangles.base import Quadrangle, require_quadrangle
+from jaxquad._quadrangles.base import Quadrangle, require_quadrangle, with_arrays
 
 Levels: TypeAlias = Quadrangle | Sequence[Quadrangle]
 Result = TypeVar("Result")
@@ -42,12 +42,15 @@ def map_outputs(
 ) -> Result:
     """`function(q, *arguments)` over `rank` leading axes, the last for any levels."""
 
+    def single(q: Quadrangle, *arguments: PyTree) -> Result:
+        return function(with_arrays(q), *arguments)
+
     def mapped(*arguments: PyTree) -> Result:
         if not isinstance(q, Sequence):
-            call = eqx.filter_vmap(function) if level_shape(q) else function
+            call = eqx.filter_vmap(single) if level_shape(q) else single
             return call(q, *arguments)
         results = [
-            function(each, *jax.tree.map(lambda a, i=i: a[i], arguments))
+            single(each, *jax.tree.map(lambda a, i=i: a[i], arguments))
             for i, each in enumerate(q)
         ]
         return jax.tree.map(lambda *parts: jnp.stack(parts), *results)

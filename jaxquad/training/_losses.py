@@ -21,6 +21,8 @@ from jaxquad.training._batch import (
 )
 from jaxquad.training._levels import Levels, level_shape, map_outputs
 
+_MOST_GROUPS = 10**8
+
 
 def risk(
     q: Levels,
@@ -130,8 +132,11 @@ def group_risk(
     groups = as_array(groups, "groups")
     if not jnp.issubdtype(groups.dtype, jnp.integer):
         raise ValueError(f"groups must be integers, not {groups.dtype}")
-    if isinstance(num_groups, jax.core.Tracer) or num_groups < 1:
-        raise ValueError(f"num_groups must be static and positive, not {num_groups}")
+    if isinstance(num_groups, jax.core.Tracer) or not 0 < num_groups <= _MOST_GROUPS:
+        raise ValueError(
+            f"num_groups must be static, and from 1 to the limit of {_MOST_GROUPS:,}, "
+            f"not {num_groups}"
+        )
     if group_weights is None:
         group_weights = jnp.ones(num_groups)
     group_weights = as_array(group_weights, "group_weights").astype(losses.dtype)

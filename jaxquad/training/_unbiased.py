@@ -15,7 +15,7 @@ from jaxquad._execute import programs
 from jaxquad._numerics.roots import bracket
 from jaxquad._numerics.samples import centre, mean, on_support, spread, with_value
 from jaxquad._numerics.selection import lower_quantile
-from jaxquad._quadrangles.base import Quadrangle, in_range, normalised
+from jaxquad._quadrangles.base import Quadrangle, in_range, normalised, with_arrays
 from jaxquad._quadrangles.parameters import Interval, Parameter, scalar
 from jaxquad._quadrangles.structure import Perspective, PiecewiseLinear, Pinball
 from jaxquad.training._batch import (
@@ -135,7 +135,7 @@ def _state_shapes(q: Levels, outputs: tuple[int, ...]) -> dict[str, tuple[int, .
 
 
 def _single_state_shapes(q: Quadrangle) -> dict[str, tuple[int, ...]]:
-    structure = q._structure()
+    structure = with_arrays(q)._structure()
     if isinstance(structure, Perspective):
         if structure.temperature is None:
             return {"threshold": (1,), "log_temperature": ()}

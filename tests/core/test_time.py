@@ -202,6 +202,8 @@ def test_an_absent_row_is_an_empty_one(index, lacking):
             tables[name][kept],
             tables[name][kept].reindex(index),
         )
+    if index.freqstr == "B" and lacking != "both":  # The next return may span the gap.
+        empty[lacking].iloc[230] = np.nan
     one, other = (rolled(**t, window=36, min_obs=24, step=2) for t in (absent, empty))
     assert one.loadings["F"].iloc[:10].notna().all()
     assert one.loadings["F"].iloc[-50:].isna().all()

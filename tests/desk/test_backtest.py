@@ -131,3 +131,21 @@ def test_refusals(var, alpha, message):
 def test_long_forecasts():
     found = jq.backtest(RETURNS.stack(), VAR.stack(), alpha=0.9)
     pd.testing.assert_frame_equal(found, jq.backtest(RETURNS, VAR, alpha=0.9))
+
+
+@pytest.mark.parametrize("df", [3, 30])
+def test_z2_has_its_stated_size_in_any_tail(df):
+    losses, law = np.random.default_rng(0).standard_t(df, (250, 10_000)), stats.t(df)
+    var = law.ppf(0.975)
+    es = law.pdf(var) * (df + var**2) / (df - 1) / 0.025
+    p = jq.backtest(-losses, var, es, alpha=0.975)["z2_p"]
+    assert 0.04 < (p < 0.05).mean() < 0.06 and 0.005 < (p < 0.01).mean() < 0.014
+    assert (p < 1e-4).mean() <= 4e-4
+
+
+def test_a_forecast_that_has_seen_its_return_draws_a_warning():
+    returns = pd.Series(np.random.default_rng(0).normal(0, 0.01, 500))
+    var = 2.33 * (returns**2).ewm(alpha=0.06, min_periods=20).mean() ** 0.5
+    with pytest.warns(jq.DataWarning, match="move each forecast"):
+        jq.backtest(returns, var, alpha=0.99)
+    assert jq.backtest(returns, var.shift(), alpha=0.99)["n_obs"].item() == 480

@@ -11,7 +11,7 @@ from tests.datasets import restricted
 
 def test_skfolios_conditional_drawdown_at_risk():
     path = restricted("sp500_20_stocks_prices_daily.csv")
-    returns = jq.read_returns(path, prices=True, quiet=True)["AAPL"]
+    returns = jq.read_returns(path, prices=True, columns=["AAPL"], quiet=True)["AAPL"]
     assert jq.Quantile(0.95).risk(jq.drawdowns(returns)) == approx(0.92763054)
 
 

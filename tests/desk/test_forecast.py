@@ -87,6 +87,7 @@ def test_independent_losses_exceed_at_the_nominal_rate(alpha):
     assert abs(table["z2"].mean()) < 0.07
 
 
+@pytest.mark.filterwarnings("ignore:.*split of the shares. RRC on 1990")
 @pytest.mark.parametrize("alpha", [0.95, 0.975, 0.99])
 @pytest.mark.parametrize(
     "name", ["sp500_20_stocks_prices_daily.csv", "ftse_returns_daily.csv"]
@@ -150,3 +151,11 @@ def test_a_stale_price_is_named_and_cash_is_not():
 def test_an_array_beside_predictors_that_are_newest_first_is_refused():
     with pytest.raises(ValueError, match="predictors is not oldest first"):
         jq.forecast_risk(RETURNS[::-1].to_numpy(), SIGNAL[::-1], **OPTIONS)
+
+
+@pytest.mark.filterwarnings("ignore:.*are gains")
+def test_a_line_leaves_es_above_var():
+    rng = np.random.default_rng(3)
+    returns, noise = rng.standard_t(3, 800) / 100, rng.normal(size=(800, 2))
+    forecast = jq.forecast_risk(returns, noise, alpha=0.975, window=200)
+    assert np.nanmin(forecast.es - forecast.var) > 1e-4

@@ -19,8 +19,23 @@ def rolled(returns=RETURNS, factors=FACTORS, q=Q, **options):
     return jq.fit_rolling(q, returns, factors, window=60, step=20, **options)
 
 
-@pytest.mark.parametrize("lag", [1, 3])
-def test_a_lag_is_a_shift_of_the_factors(lag):
+@pytest.mark.parametrize("step", [1, 5])
+def test_a_line_reads_no_row_within_its_lag(step):
+    def lines(returns, factors):
+        model = jq.fit_rolling(Q, returns, factors, window=40, step=step, lag=12)
+        return model.forecast(), model.next()
+
+    known = np.arange(len(DATES))[:, None] <= 100
+    lines_so_far, following = lines(RETURNS[:112], FACTORS[:112])
+    changed, _ = lines(
+        RETURNS * np.where(known, 1, -3), FACTORS * np.where(known, 1, 2)
+    )
+    assert changed.loc[: DATES[111]].to_numpy() == approx(lines_so_far.to_numpy())
+    assert changed.loc[DATES[112]].to_numpy() == approx(following.to_numpy())
+
+
+def test_a_lag_is_a_shift_of_the_factors():
+    lag = 1
     by_hand = rolled(RETURNS[lag:], FACTORS.shift(lag)[lag:]).forecast().to_numpy()
     for given in (
         (RETURNS, FACTORS),

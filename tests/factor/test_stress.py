@@ -56,14 +56,22 @@ def test_bad_shocks(model):
     ):
         with pytest.raises(ValueError, match=message):
             model.stress(EQUAL, shock)
-    with pytest.warns(jq.DataWarning, match="percent"):
+    with pytest.raises(ValueError, match="decimal return for one row's period"):
         jq.fit_factor_model(jq.Mean(), RETURNS, FACTORS).stress(EQUAL, {"market": -10})
 
 
-def test_a_line_that_has_crossed_the_mean_is_flagged():
+def test_a_line_that_has_crossed_the_mean_is_refused():
     storm = RETURNS.mul(1 - 25 * FIRST.clip(-0.035, 0.035), axis=0)
-    with pytest.warns(jq.DataWarning, match="crossed"):
-        jq.fit_factor_model(Q, storm, FACTORS).stress({"A": 1}, {"market": 0.2})
+    with pytest.raises(ValueError, match="too far from the data"):
+        jq.fit_factor_model(Q, storm, FACTORS).stress({"A": 1}, {"market": 0.06})
+
+
+@pytest.mark.parametrize("q", [jq.EVaR(0.9), jq.KL(1), jq.Mean()])
+def test_a_tail_line_is_worse_than_the_mean_whatever_the_statistic(q):
+    returns, factors = jq.load_example()
+    model = jq.fit_factor_model(q, returns[["Utils", "Hlth"]], factors)
+    found = model.stress({"Utils": 0.5, "Hlth": 0.5}, {"MktRF": -0.1})
+    assert found["tail_line"] < found["expected_return"] - 0.01
 
 
 def test_the_factor_split_is_the_same_in_every_intercept_mode(model):

@@ -76,7 +76,7 @@ def test_a_dummy_for_each_cluster_leaves_the_slope_its_error():
 @pytest.mark.parametrize(
     ("groups", "message"),
     [
-        (np.zeros(400), "all in one cluster"),
+        (np.zeros(400), "two blocks or clusters"),
         (np.arange(400) // 40, "under 30 clusters"),
         (np.arange(400).clip(150), "uneven clusters"),
     ],
@@ -128,8 +128,27 @@ def test_groups_may_lack_the_rows_that_are_not_used():
     np.testing.assert_allclose(found, expected)
 
 
-def test_blocks_of_a_panel_and_few_draws_are_warned_of(fit):
-    with pytest.warns(jq.DataWarning, match="for a panel use 'cluster'"):
-        fit.inference("block", draws=20)
+def test_few_draws_widen_the_intervals(fit):
     with pytest.warns(jq.DataWarning, match="under 20 draws"):
-        fit.inference(draws=5)
+        result = fit.inference("pairs", draws=5)
+    np.testing.assert_allclose(
+        result.conf_int()[1] - result.params, 2.776445 * result.bse, 1e-6
+    )
+
+
+@pytest.mark.parametrize(
+    ("firms", "months", "method"), [(4, 100, "block"), (100, 4, "cluster")]
+)
+def test_a_panel_is_resampled_along_its_longer_side(firms, months, method):
+    """Every row is repeated along the shorter side, which must then add nothing."""
+    x, y = np.random.default_rng(0).normal(size=(2, 100))
+    index = pd.MultiIndex.from_product(
+        [pd.period_range("2001-01", periods=months, freq="M"), range(firms)]
+    )
+    repeat = np.repeat if months == 100 else np.tile
+    panel = jq.regress(jq.Mean(), *(pd.Series(repeat(a, 4), index) for a in (x, y)))
+    found = panel.inference(draws=50)
+    assert found.method.startswith(method)
+    np.testing.assert_allclose(
+        found.bse, jq.regress(jq.Mean(), x, y).inference(draws=50).bse
+    )

@@ -38,6 +38,7 @@ INCOME, FOOD = engel()
 X, Y = INCOME.to_numpy(), FOOD.to_numpy()
 ROWS = len(Y)
 Q = jq.Quantile(0.75)
+SCHEME = bootstrap.Scheme(draws=0, seed=0, keys=None, lengths=None)
 
 
 def errors(q=Q, x=X, y=Y, method="pairs", **options):
@@ -46,7 +47,7 @@ def errors(q=Q, x=X, y=Y, method="pairs", **options):
 
 
 def picks(draw, rows=ROWS, length=1):
-    return np.repeat(np.arange(rows), bootstrap.Scheme(0, length, 0).counts(draw, rows))
+    return np.repeat(np.arange(rows), SCHEME.counts(draw, rows, length))
 
 
 def quantile_line(x, y, weights, alpha, l1=0.0):
@@ -58,7 +59,7 @@ def quantile_line(x, y, weights, alpha, l1=0.0):
     return -solved.eqlin.marginals
 
 
-@pytest.mark.filterwarnings("ignore:.*(unreliable|prefer)")
+@pytest.mark.filterwarnings("ignore:.*(intervals|prefer)")
 @pytest.mark.parametrize("method", QUANTREG)
 def test_sandwiches_match_quantreg(method):
     result = jq.regress(LEVELS, INCOME, FOOD).inference(method)
@@ -124,8 +125,7 @@ def test_without_an_intercept():
 
 
 def test_blocks_are_runs_that_pick_every_row_equally_often():
-    scheme = bootstrap.Scheme(0, 10, 3)
-    counts = np.array([scheme.counts(draw, 25) for draw in range(4000)])
+    counts = np.array([SCHEME.counts(draw, 25, 10) for draw in range(4000)])
     assert (counts.sum(axis=1) == 25).all()
     np.testing.assert_allclose(counts.mean(axis=0), 1, atol=0.05)
     assert ((counts - np.roll(counts, 1, axis=1)).clip(0).sum(axis=1) <= 3).all()
@@ -191,7 +191,7 @@ def test_nine_rows_give_errors_or_a_reason(method):
             result = fit.inference(method)
         assert np.isnan(result.bse).all()
     else:
-        with pytest.warns(UserWarning, match="unreliable"):
+        with pytest.warns(UserWarning, match="has no intervals"):
             assert (fit.inference(method, draws=20).bse > 0).all()
 
 
@@ -236,9 +236,9 @@ def test_unsolved_draws_are_reported(failures, is_finite, monkeypatch):
         ({"draws": 1}, "draws must"),
         ({"draws": 10.5}, "draws must"),
         ({"seed": -1}, "seed must"),
-        ({"block_length": 5}, "for the method 'block'"),
+        ({"method": "pairs", "block_length": 5}, "for the method 'block'"),
         ({"method": "block", "block_length": 0}, "block_length must"),
-        ({"method": "block", "block_length": 200}, "over half"),
+        ({"method": "block", "block_length": 200}, "the limit is half"),
     ],
 )
 def test_bad_requests(options, message):
@@ -293,9 +293,9 @@ def test_the_share_explained():
 @pytest.mark.parametrize(
     ("words", "method"),
     [
-        ("--se a.csv b.csv", "pairs"),
-        ("a.csv --se b.csv", "pairs"),
-        ("a.csv b.csv --se", "pairs"),
+        ("--se a.csv b.csv", "auto"),
+        ("a.csv --se b.csv", "auto"),
+        ("a.csv b.csv --se", "auto"),
         ("--se nid a.csv b.csv", "nid"),
         ("a.csv --se=block b.csv", "block"),
     ],

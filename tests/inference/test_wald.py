@@ -154,7 +154,7 @@ def test_a_withheld_term_spoils_only_its_own_results():
     assert result.draws.isna().all().tolist() == [False, False, False, True]
     assert result.cov.iloc[:3, :3].notna().all(axis=None)
     assert result.wald_test("a").pvalue.lt(0.01).all()
-    with pytest.warns(jq.DataWarning, match="no standard error"):
+    with pytest.warns(jq.DataWarning, match="no interval"):
         assert np.isnan(result.equal_slopes_test().statistic)
 
 
@@ -163,8 +163,10 @@ def test_refusals_and_too_few_draws(result):
         result.equal_slopes_test()
     with pytest.raises(ValueError, match="only standard errors"):
         jq.Inference(result.params, result.bse, "given", ()).wald_test("a")
-    with pytest.warns(jq.DataWarning, match="take more draws"):
-        jq.regress(jq.Mean(), ABC, TARGET).inference(draws=20).wald_test(ABC.columns)
+    test = jq.regress(jq.Mean(), ABC, TARGET).inference(draws=20).wald_test(ABC.columns)
+    assert test.pvalue == pytest.approx(
+        stats.f.sf(test.statistic * 17 / (19 * 3), 3, 17)
+    )
 
 
 @pytest.mark.parametrize("method", ["nid", "pairs"])

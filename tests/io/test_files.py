@@ -8,7 +8,7 @@ import pytest
 from numpy import nan
 from numpy.testing import assert_array_equal
 
-from jaxquad._io import read_returns, source
+from jaxquad._io import read_returns
 
 
 @pytest.fixture
@@ -58,6 +58,9 @@ def test_every_digit_is_read(read):
 
 
 TWO_TABLES = "Net / d,A / 2020-01,0.1 /  / Gross / d,A / 2020-01,0.2"
+SUCCESSIVE = (
+    "date,Close / OLD,2020-01,8 / OLD,2020-02,10 / NEW,2020-03,200 / NEW,2020-04,250"
+)
 LONG = "date,id,x,y / 2020-01,7,0.1,0.2 / 2020-01,007,0.01,0.02 / 2020-02,7,0,0.03"
 
 
@@ -102,14 +105,15 @@ LONG = "date,id,x,y / 2020-01,7,0.1,0.2 / 2020-01,007,0.01,0.02 / 2020-02,7,0,0.
             {"A": [0.1, 0.2]},
         ),
         ("d,ticker,r / 2020-01,A\xa0,0.1 / 2020-02,A,0.2", {}, {"A": [0.1, 0.2]}),
-        *(
-            (
-                f"{heading},date,Close / OLD,2020-01,8 / OLD,2020-02,10 / "
-                "NEW,2020-03,200 / NEW,2020-04,250",
-                {},
-                {"OLD": [0.25, nan, nan], "NEW": [nan, nan, 0.25]},
-            )
-            for heading in ("Currency", "Papier")
+        (
+            f"Currency,{SUCCESSIVE}",
+            {},
+            {"OLD": [0.25, nan, nan], "NEW": [nan, nan, 0.25]},
+        ),
+        (
+            "d,asset,r / 2020-01,$SPX,0.1 / 2020-01,2.5% Bond,0",
+            {},
+            {"$SPX": [0.1], "2.5% Bond": [0]},
         ),
         ("d,Close,Status / 2020-01,8,final / 2020-02,10,draft", {}, {"Close": [0.25]}),
         (
@@ -153,19 +157,19 @@ LONG = "date,id,x,y / 2020-01,7,0.1,0.2 / 2020-01,007,0.01,0.02 / 2020-02,7,0,0.
         ),
         (
             "Price,Close,Close,Low,Low / Ticker,A,B,A,B / Date,,,, / "
-            "2020-01-02,4,2,1,1 / 2020-01-03,5,1,1,1",
+            "2020-01-02,4,2,1,1 / 2020-01-03,5,1.5,1,1",
             {},
-            {"A": [0.25], "B": [-0.5]},
+            {"A": [0.25], "B": [-0.25]},
         ),
         (
-            "d,A / 2020-01,4 / 2020-02, / 2020-03,4 / 2020-04,5 / 2020-06,9",
+            "d,A / 2020-01,4 / 2020-02, / 2020-03,3 / 2020-04,6 / 2020-06,9",
             {"prices": True},
-            {"A": [nan, nan, 0.25, nan]},
+            {"A": [nan, -0.25, 1, 0.5]},
         ),
         (
-            "d,A / 2020-01-02,4 / 2020-01-03,2 / 2020-01-06,3 / 2020-01-20,9",
+            "d,A / 2020-01-02,4 / 2020-01-03,3 / 2020-01-06,4.5 / 2020-01-20,2.8125",
             {"prices": True},
-            {"A": [-0.5, 0.5, nan]},
+            {"A": [-0.25, 0.5, -0.375]},
         ),
     ],
 )
@@ -206,7 +210,7 @@ def test_dates(read, labels, options, expected):
         ("x,y / 0.1,0.2", {}, "no rows with a date"),
         ("2020-01,0.1 / 2020-02,0.2", {}, "line 1: there is no header"),
         ("d,A / 2020-01,0.1 /  / 2020-02,oops", {}, "'A', line 4: 'oops' is text"),
-        ("d,A / 2020-01,0.1 / 2020-02,-98", {"percent": False}, "has -98.*--missing"),
+        ("d,A / 2020-01,0.1 / 2020-02,-98", {"percent": False}, "has -98.*missing="),
         ("d,TB3MS / 2020-01,0.05 / 2020-02,0.02", {}, "interest rate.*yearly_rate="),
         ("year,Jan,Feb,Mar,Apr / 2020,0.1,0,0,0", {}, "grid of years by months"),
         ("Firm profitability / Sum[ME * OP] / ,A / 202001,0.1", {}, "not hold returns"),
@@ -219,9 +223,9 @@ def test_dates(read, labels, options, expected):
         ("d,A / 2020-01,0.1 / 2020-02,-inf", {}, "'A', line 3: the value is infinite"),
         ("d,A / 2020-01,1e999", {}, "'A', line 2: the value is infinite"),
         ("d,A / 2020-01,1% / 2020-02,0.1", {}, "line 3: '0.1' has no percent sign"),
-        ("d;A / 2020-01;0,1 / 2020-02;0.1", {}, "line 3.*--decimal"),
-        ("d;A / 2020-01;1.234", {}, r"decimal='\.' \(--decimal \.\)"),
-        ("d,A / 01/02/2020,0.1", {}, r"dayfirst=True \(--dayfirst\)"),
+        ("d;A / 2020-01;0,1 / 2020-02;0.1", {}, "line 3.*which decimal sets"),
+        ("d;A / 2020-01;1.234", {}, r"decimal='\.'"),
+        ("d,A / 01/02/2020,0.1", {}, r"dayfirst=True"),
         ("d,A / 13/01/2020,0.1 / 01/14/2020,0.1", {}, "has the month first"),
         ("d,A / 13/01/2020,0.1", {"dayfirst": False}, "line 2.*not a date"),
         ("d,A / 2020-02-28,0.1 / 2020-02-30,0.1", {}, "line 3.*not a date"),
@@ -239,14 +243,15 @@ def test_dates(read, labels, options, expected):
         ("d,A / 2020-01,0,12", {}, "line 2 has 3 cells"),
         ("d,A,B / 2020-01,0 / 2020-02,0,0,0", {}, "line 2 has 2 cells"),
         ("d,Mom / 2020-01,0.1", {"columns": ["MOM"]}, "did you mean 'Mom'"),
-        ("d,A / 2020-01,1.2 / 2020-02,-2.5", {}, r"percent=True \(--percent\)"),
+        ("d,A / 2020-01,1.2 / 2020-02,-2.5", {}, r"percent=True"),
         ("d,A (%) / 2020-01,0.012", {}, "headed as percent"),
-        ("d,A / 2020-01,100 / 2020-02,101", {}, r"prices=True \(--prices\)"),
+        ("d,A / 2020-01,100 / 2020-02,101", {}, r"prices=True"),
         ("d,A / 2020-01,1 / 2020-02,0", {"prices": True}, "'A' has 0 on 2020-02"),
-        ("d,A,B / 2020-01,0.01,-88", {}, "'B' has -88.*--missing"),
-        (TWO_TABLES, {}, r"2 tables.*--table.*1 \(Net\), 2 \(Gross\)"),
-        (LONG, {}, "duplicate date 2020-01.*--columns"),
-        ("d,id,x / 2020-01,A,0 / 2020-01,A,0", {}, "line 3: duplicate date.*'A'"),
+        ("d,A,B / 2020-01,0.01,-88", {}, "'B' has -88.*missing="),
+        (TWO_TABLES, {}, r"2 tables.*with table from 1 \(Net\), 2 \(Gross\)"),
+        (LONG, {}, "duplicate date 2020-01.*with columns"),
+        ("d,id,x / 2020-01,A,0 / 2020-01,A,0", {}, "duplicate date 2020-01 for A"),
+        (f"Papier,{SUCCESSIVE}", {}, "jump where column 'Papier' changes"),
     ],
 )
 def test_refusals_name_the_file_and_the_cause(read, text, options, message):
@@ -256,12 +261,12 @@ def test_refusals_name_the_file_and_the_cause(read, text, options, message):
 
 def test_units_that_are_not_stated_are_never_assumed(read):
     returns = np.random.default_rng(1).normal(0, 0.003, 200)
-    with pytest.raises(ValueError, match="--percent"):
+    with pytest.raises(ValueError, match="percent=True"):
         read(daily(100 * returns).to_csv())
-    with pytest.raises(ValueError, match="--percent"):
+    with pytest.raises(ValueError, match=r"add \(%\) to the heading"):
         read(daily(returns).assign(B=500 * returns).to_csv())
     small_prices = 0.009 * np.cumprod(1 + returns)
-    with pytest.raises(ValueError, match="--prices"):
+    with pytest.raises(ValueError, match="prices=True"):
         read(daily(small_prices, "JPY").to_csv())
     assert_array_equal(read(daily(small_prices, "RF").to_csv())["RF"], small_prices)
 
@@ -280,9 +285,12 @@ def test_a_missing_file_is_an_os_error(tmp_path):
         read_returns(tmp_path / "absent.csv")
 
 
-@pytest.mark.parametrize("limit", ["MAX_BYTES", "MAX_COLUMNS", "MAX_CELLS"])
+@pytest.mark.parametrize(
+    "limit",
+    ["_io.source.MAX_BYTES", "_io.source.MAX_COLUMNS", "_core.checks.MOST_CELLS"],
+)
 def test_limits(read, monkeypatch, limit):
-    monkeypatch.setattr(source, limit, 2)
+    monkeypatch.setattr(f"jaxquad.{limit}", 2)
     with pytest.raises(ValueError, match="the limit"):
         read("d,A,B / 2020-01,0.1,0.1")
 

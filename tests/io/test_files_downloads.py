@@ -11,7 +11,12 @@ from jaxquad._io import read_returns
 
 DATA = Path(os.environ.get("JAXQUAD_DATA", Path(__file__).parents[3] / "shared/data"))
 DOWNLOADS = DATA / "as-downloaded"
-pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="set JAXQUAD_DATA")
+pytestmark = [
+    pytest.mark.skipif(not DATA.is_dir(), reason="set JAXQUAD_DATA"),
+    pytest.mark.filterwarnings(
+        r"ignore:.*split of the shares. RRC on 1990-04-10 \S+ If"
+    ),
+]
 
 
 def clean(name):
@@ -37,7 +42,7 @@ def test_clean_returns_read_exactly(name):
 def test_clean_prices_need_the_option(stem):
     path = DATA / f"{stem}_prices_daily.csv"
     for percent in (None, False, True):
-        with pytest.raises(ValueError, match=r"prices=True \(--prices\)"):
+        with pytest.raises(ValueError, match=r"prices=True"):
             read_returns(path, percent=percent)
     expected = clean(path.stem).pct_change().iloc[1:]
     np.testing.assert_array_equal(read_returns(path, prices=True), expected)
@@ -72,7 +77,7 @@ def test_quotes_give_the_returns_of_the_close():
     np.testing.assert_allclose(yahoo["AAPL"], stock["AAPL"][yahoo.index], atol=1e-4)
 
 
-def test_exchange_rates_span_weekends_but_not_empty_weekdays():
+def test_exchange_rates_span_weekends_and_empty_weekdays():
     rate = read_returns(DOWNLOADS / "bundesbank_EUR_USD.csv", prices=True).squeeze()
     assert rate["2020-01-06"] == 1.1194 / 1.1147 - 1
-    assert np.isnan(rate["2020-04-14"])
+    assert np.isnan(rate["2020-04-13"]) and rate["2020-04-14"] == 1.0963 / 1.0867 - 1

@@ -51,11 +51,12 @@ def test_gaps(read):
     found = read(gapped.pct_change(fill_method=None), frequency="monthly")
     assert list(found.index[found.isna()].astype(str)) == ["2019-05"]
     hole = PRICES.drop(PRICES["2019-05-10":"2019-06-10"].index)
-    for found in (
-        read(hole, prices=True, frequency="monthly"),
-        read(PRICES.pct_change()[hole.index], frequency="monthly"),
-    ):
-        np.testing.assert_allclose(found.dropna(), exact.drop(["2019-05", "2019-06"]))
+    found = read(PRICES.pct_change()[hole.index], frequency="monthly")
+    np.testing.assert_allclose(found.dropna(), exact.drop(["2019-05", "2019-06"]))
+    found = read(hole, prices=True, frequency="monthly")
+    assert found["2019-06"] == pytest.approx(
+        (1 + exact["2019-05":"2019-06"]).prod() - 1
+    )
     delisted = pd.DataFrame({"A": PRICES[:"2019-05-29"], "B": PRICES})
     found = read(delisted, prices=True, frequency="monthly")
     assert str(found.last_valid_index()) == "2019-04"

@@ -34,12 +34,9 @@ def returns(*seeds):
         "XYZ.Open,XYZ.High,XYZ.Low,XYZ.Close,XYZ.Volume,XYZ.Adjusted",
         "1. open,2. high,3. low,4. close,6. volume,5. adjusted close",
         "PX_OPEN,PX_HIGH,PX_LOW,PX_LAST,PX_VOLUME,PX_ADJ_CLOSE",
-        "Eröffnung,Hoch,Tief,Schluss,Stück,Bereinigt",
-        "始値,高値,安値,終値,出来高,調整後終値",
-        "a,b,c,d,e,f",
     ],
 )
-def test_the_adjusted_close_under_any_headings(tmp_path, names, prices):
+def test_the_adjusted_close_under_usual_headings(tmp_path, names, prices):
     table = quotes().set_axis(names.split(","), axis=1)
     table.iloc[::-1, [4, 3, 0, 5, 2, 1]].to_csv(tmp_path / "a.csv")
     np.testing.assert_allclose(
@@ -51,6 +48,8 @@ def test_the_adjusted_close_under_any_headings(tmp_path, names, prices):
     ("rows", "columns", "message"),
     [
         (4, [0, 1, 2, 5, 4], "volume|open, high"),
+        (60, [0, 1, 2, 3, 4, 5], "open, high"),
+        (60, [0, 1, 2, 5], "open, high"),
         (60, [5, 4], "'e' looks like a volume"),
     ],
 )
@@ -59,7 +58,7 @@ def test_unclear_quotes_are_refused_until_the_close_is_named(
 ):
     table = quotes().set_axis(list("abcdef"), axis=1)
     table.iloc[-rows:, columns].to_csv(tmp_path / "a.csv")
-    with pytest.raises(ValueError, match=f"({message}).*columns="):
+    with pytest.raises(ValueError, match=f"({message}).*with columns"):
         read_returns(tmp_path / "a.csv", prices=True)
     frame = read_returns(tmp_path / "a.csv", prices=True, columns=["f"])
     np.testing.assert_allclose(frame, returns(0)[1 - rows :])

@@ -1,6 +1,5 @@
 """Each remedy in a message is followed, in Python and on the command line."""
 
-import ast
 import re
 import shlex
 
@@ -9,6 +8,7 @@ import pandas as pd
 import pytest
 
 from jaxquad import _cli
+from jaxquad._core.messages import Option
 from jaxquad._io import read_returns
 from tests.core.panels import pair
 
@@ -18,7 +18,7 @@ A = RETURNS["A"].to_numpy()
 LEVELS = 5 * np.cumprod(1 + A / 4)
 SMOOTH = 4.8 + np.sin(np.arange(40) / 9) / 10
 CODED = np.where(np.arange(40) == 5, np.nan, A)
-REMEDY = re.compile(r"(\w+)=(\[.*?\]|'[^']*'|\w+) \((--[^)]*?)(?:, with [^)]*)?\)")
+FLAG = re.compile(r"--(?:decimal \S|table \d|missing=(?:'.*'|\S+)|[-\w]+)")
 FRENCH = (
     "This file was created by X using the 202006 CRSP database.\n\n  Value Weight Returns\n"
     ",A\n202001,1.5\n202002,-2.5\n\n  For portfolios formed in June of year t\n"
@@ -64,7 +64,13 @@ CASES = {
     "zero price": (
         table(np.where(np.isnan(CODED), 0, LEVELS)),
         {"prices": True},
-        [growth(LEVELS + 0 * CODED)],
+        [
+            pd.Series(LEVELS)
+            .mask(np.isnan(CODED))
+            .dropna()
+            .pct_change()
+            .reindex(range(1, 40))
+        ],
     ),
     "returns under Close": (table(A, "Close"), {}, [A]),
     "word": ("d,A\n2020-01,0.1\n2020-02,no trade\n", {}, [[0.1, np.nan]]),
@@ -74,14 +80,15 @@ CASES = {
 }
 
 
-def remedies(message):
-    """The options of each clause, as keywords and as flags."""
-    clauses = (REMEDY.findall(clause) for clause in re.split(r";|\bor\b", message))
-    return [
-        ({k: ast.literal_eval(v) for k, v, _ in found}, [f for *_, f in found])
-        for found in clauses
-        if found
-    ]
+def remedies(error):
+    """The options of each clause of a message."""
+    clauses = [{}]
+    for part in error.args[0].parts:
+        if isinstance(part, Option) and part.value is not None:
+            clauses[-1][part.name] = part.value
+        elif re.search(r";|\bor\b", str(part)):
+            clauses.append({})
+    return list(filter(None, clauses))
 
 
 def flags(options):
@@ -95,34 +102,34 @@ def flags(options):
 
 @pytest.mark.filterwarnings("ignore::jaxquad.DataWarning")
 @pytest.mark.parametrize(("text", "given", "expected"), CASES.values(), ids=CASES)
-def test_every_remedy_gives_the_right_numbers(tmp_path, text, given, expected):
+def test_every_remedy_gives_the_right_numbers(tmp_path, capsys, text, given, expected):
     path, out = tmp_path / "a.csv", tmp_path / "out.csv"
     path.write_text(text)
     with pytest.raises(ValueError) as stop:
         read_returns(path, **given)
-    for (options, words), values in zip(
-        remedies(str(stop.value)), expected, strict=True
-    ):
-        np.testing.assert_allclose(
-            read_returns(path, **given | options).iloc[:, 0], values
-        )
-        command = [
-            "risk",
-            path,
-            "--out",
-            out,
-            *flags(given),
-            *shlex.split(" ".join(words)),
-        ]
-        assert _cli.main([*map(str, command), "--quadrangle=quantile:0.999"]) == 0
+    for options, values in zip(remedies(stop.value), expected, strict=True):
+        found = read_returns(path, **given | options)
+        np.testing.assert_allclose(found.iloc[:, 0], values)
+
+    command = [
+        "risk",
+        str(path),
+        f"--out={out}",
+        "--quadrangle=quantile:0.999",
+        *flags(given),
+    ]
+    capsys.readouterr()
+    assert _cli.main(command) == 1
+    clauses = re.split(r";|\bor\b", capsys.readouterr().err)
+    offered = filter(None, (FLAG.findall(clause) for clause in clauses))
+    for words, values in zip(offered, expected, strict=True):
+        assert _cli.main([*command, *shlex.split(" ".join(words))]) == 0
         assert pd.read_csv(out)["risk"][0] == pytest.approx(-np.nanmin(values))
 
 
 def test_basis_points_are_not_let_through_as_percent(tmp_path):
     (tmp_path / "a").write_text(table(1e4 * A))
-    with pytest.raises(
-        ValueError, match=r"basis_points=True \(--basis-points\) instead"
-    ):
+    with pytest.raises(ValueError, match=r"basis_points=True instead"):
         read_returns(tmp_path / "a", percent=True)
 
 
@@ -137,7 +144,7 @@ def test_columns_of_different_kinds(tmp_path):
 
     path.write_text(table(A, B=20 * LEVELS))
     for percent in None, False:
-        with pytest.raises(ValueError, match=r"one kind with columns=") as stop:
+        with pytest.raises(ValueError, match=r"one kind with columns") as stop:
             read_returns(path, percent=percent)
         assert "prices=True" not in str(stop.value)
     np.testing.assert_allclose(read_returns(path, columns=["A"])["A"], A)

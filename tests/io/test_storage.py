@@ -93,7 +93,7 @@ def test_a_loaded_model_does_all_that_the_model_did(reloaded, options):
     assert_same(loaded.contributions(portfolio), model.contributions(portfolio))
 
 
-@pytest.mark.filterwarnings("ignore:.*intervals are unreliable")
+@pytest.mark.filterwarnings("ignore:.*intervals are wide")
 def test_inference_and_warm_starts_after_loading(reloaded):
     model = jq.fit_factor_model(LEVELS, RETURNS, FACTORS)
     loaded = reloaded(model)

@@ -108,5 +108,5 @@ def test_a_benchmark_for_a_budget_in_money_must_be_in_money():
     portfolio.min_risk(CVAR, FRAME, budget=1e6, benchmark=1e6 * index)
     limit = portfolio.RiskLimit(CVAR, 1e6, benchmark=index)
     for options in {"benchmark": index}, {"constraints": [limit]}:
-        with pytest.warns(jq.DataWarning, match="multiply the benchmark"):
+        with pytest.raises(ValueError, match="multiply the benchmark"):
             portfolio.min_risk(CVAR, FRAME, budget=1e6, **options)

@@ -126,5 +126,8 @@ def test_a_ratio_below_its_benchmark_names_the_benchmark():
 def test_a_nearest_limit_of_zero_is_not_given_as_rounding():
     with pytest.raises(jq.Infeasible, match=r"min_return from 0\.001 to 0;"):
         portfolio.min_risk(
-            CVAR, RETURNS, budget=0, constraints=[portfolio.MinReturn(0.001)]
+            CVAR,
+            RETURNS,
+            budget=None,
+            constraints=[portfolio.MinReturn(0.001), jq.Linear(1, 0, 0)],
         )

@@ -94,9 +94,73 @@ def test_a_failure_names_its_date():
         (lambda *_: None, {}, "None"),
         (lambda *_: {"Z": 1}, {}, "Z"),
         (lambda *_: np.full(5, np.nan), {}, "strategy's result"),
-        (lambda *_: 100, {}, "lose all the wealth"),
+        (lambda *_: 100, {}, "shares of wealth"),
     ],
 )
 def test_refusals(strategy, options, message):
     with pytest.raises(ValueError, match=message):
         portfolio.walk_forward(strategy, FRAME, **{"window": 24, "step": 6} | options)
+
+
+def halves(past, held):
+    return [0.5, 0.5]
+
+
+def quiet(count):
+    return pd.DataFrame(0.0, pd.bdate_range("2022-01-03", periods=count), ["A", "B"])
+
+
+@pytest.mark.filterwarnings("ignore::jaxquad.DataWarning")
+@pytest.mark.parametrize(
+    "strategy",
+    [halves, lambda past, held: 1 * past.notna().any() / past.notna().any().sum()],
+)
+@pytest.mark.parametrize("step", [1, 3, 7])
+def test_a_halted_asset_cannot_be_sold(strategy, step):
+    returns = quiet(30)
+    returns.iloc[10:16, 0], returns.iloc[16, 0] = np.nan, -0.5
+    test = portfolio.walk_forward(strategy, returns, window=5, step=step)
+    assert test.wealth().iloc[-1] == approx(0.75)
+    assert test.positions.sum(axis=1).to_numpy() == approx(1)
+
+
+@pytest.mark.filterwarnings("ignore::jaxquad.DataWarning")
+def test_a_delisting_becomes_cash_at_no_cost_and_is_never_bought():
+    returns = quiet(12)
+    returns.iloc[5:, 0] = np.nan
+    test = portfolio.walk_forward(
+        halves, returns, window=3, step=3, costs=0.01, initial=0.5
+    )
+    assert test.positions.to_numpy().tolist() == [[0.5, 0.5], [0, 0.5], [0, 0.5]]
+    assert not test.costs.any()
+
+
+@pytest.mark.filterwarnings("ignore::jaxquad.DataWarning")
+def test_a_forced_sale_uses_up_no_turnover():
+    def slow(past, held):
+        return portfolio.min_risk(
+            CVAR, past, current=held, constraints=[portfolio.Turnover(0.1)]
+        )
+
+    ragged = FRAME.assign(A=FRAME["A"][:30])
+    test = portfolio.walk_forward(slow, ragged, window=24, step=12, initial=0.2)
+    assert test.positions.sum(axis=1).to_numpy() == approx(1)
+    assert (test.positions["A"] > 0).tolist() == [True, False, False]
+
+
+def test_the_empty_first_row_of_pct_change_hides_nothing():
+    returns = (1 + FRAME).cumprod().pct_change()
+    test = portfolio.walk_forward(least_cvar, returns, window=24, step=12)
+    assert test.positions.sum(axis=1).to_numpy() == approx(1)
+
+
+@pytest.mark.parametrize(("position", "fall"), [(1, -1), (3, -0.5)])
+def test_ruin_ends_the_wealth_and_not_the_test(position, fall):
+    returns = quiet(8) + 0.1
+    returns.iloc[3, 0] = fall
+    with pytest.warns(jq.DataWarning, match="all the wealth is lost on 2022-01-06"):
+        test = portfolio.walk_forward(
+            lambda *_: [position, 0], returns, window=2, step=2
+        )
+    assert test.wealth().tolist() == approx([1 + 0.1 * position, 0, 0, 0, 0, 0])
+    assert test.summary().table["value"]["greatest drawdown"] == 1

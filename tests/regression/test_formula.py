@@ -163,3 +163,58 @@ def test_a_panel_with_repeated_dates_gets_a_remedy():
     data = DATA.set_axis(pd.bdate_range("2020", periods=N // 3).repeat(3))
     with pytest.raises(ValueError, match=r"give data.reset_index\(\)"):
         jq.regress_formula(jq.Mean(), "y ~ x", data)
+
+
+SQUARES = pd.DataFrame({"x": np.arange(1, 9), "rf": [3, 1, 4, 1, 5, 9, 2, 6]})
+
+
+@pytest.mark.parametrize("term", ["I(x^2)", "{x^2}", "I(2 * x^2 / 2)", "I(`x`^2)"])
+def test_a_caret_is_a_power(term):
+    fit = jq.regress_formula(
+        jq.Mean(), f"y ~ {term}", SQUARES.assign(y=1 + 3 * SQUARES.x**2)
+    )
+    assert fit.predict({"x": [10]}).item() == approx(301)
+
+
+@pytest.mark.parametrize("dtype", ["int8", "uint8", "Int16", "int64[pyarrow]", object])
+def test_integers_do_not_overflow(dtype):
+    data = SQUARES.astype(dtype).assign(y=(SQUARES.x - SQUARES.rf) ** 5.0)
+    fit = jq.regress_formula(jq.Mean(), "y ~ I((x - rf)**5)", data)
+    assert fit.predict(data).to_numpy() == approx(data["y"].to_numpy(), abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("formula", "spelling"),
+    [
+        ("y - w ~ x", r"I\(y - w\)"),
+        ("100 * y ~ x", r"I\(100 \* y\)"),
+        ("y / w ~ x", r"I\(y / w\)"),
+        ("y ~ x + x^2", r"I\(x \*\* 2\)"),
+        ("y ~ age / 10", r"I\(age / 10\)"),
+        ("y ~ factor(k)", r"C\(x\)"),
+        ("y ~ x + offset(w)", "on the left"),
+        ("y ~ np.log(`yield`)", "yield is named like a Python keyword"),
+    ],
+)
+def test_what_r_would_read_otherwise_is_refused_with_a_spelling(formula, spelling):
+    with pytest.raises(ValueError, match=spelling):
+        jq.regress_formula(jq.Mean(), formula, DATA.assign(**{"yield": 1.0}))
+
+
+@pytest.mark.parametrize("term", ["I(x - x.mean())", "I(x / np.max(x))", "x.rank()"])
+def test_a_statistic_of_the_table_is_not_taken_again_from_new_rows(term):
+    fit = jq.regress_formula(jq.Mean(), f"y ~ {term}", DATA)
+    assert fit.predict(DATA).to_numpy() == approx(
+        (DATA["y"] - fit.resid.to_numpy()).to_numpy()
+    )
+    with pytest.raises(ValueError, match=r"center\(x\)"):
+        fit.predict(NEW)
+
+
+def test_columns_of_other_types_and_quoted_names():
+    data = pd.DataFrame({"a-b": [1.0, 2, 3, 4, 5, 7], "code": ["10", "20", "45"] * 2})
+    data["y"] = 2 * data["a-b"] + [0, 5, 1] * 2
+    arrow = data.convert_dtypes(dtype_backend="pyarrow")
+    fit = jq.regress_formula(jq.Mean(), 'y ~ center(Q("a-b")) + code', arrow)
+    assert fit.coef.to_numpy() == approx([2, 5, 1])
+    assert fit.predict(data.iloc[1].to_frame().T).item() == approx(9)

@@ -1,5 +1,6 @@
 """Several outputs and levels in one call."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -185,17 +186,39 @@ def test_refusals(call, message):
         call()
 
 
-def test_a_stack_of_distortions_is_refused():
-    def spectral(power):
-        return jq.Spectral(jax.tree_util.Partial(lambda a, s: s**a, power))
+class Pinball(eqx.Module):
+    slopes: jax.Array  # as many as there are levels and rows, so that no shape tells
 
-    stack = jax.vmap(spectral)(jnp.array([0.3, 0.6, 0.8]))
-    with pytest.raises(ValueError, match="give a list"):
-        training.risk(stack, jnp.arange(6.0).reshape(2, 3), axis=0)
+    def __call__(self, x, p):
+        return p @ jnp.maximum(self.slopes.mean() * x, -x)
 
 
-def test_a_masked_weight_of_any_size_has_no_effect():
-    weights, where = np.array([1e60, 1, 1, 1]), np.arange(4) > 0
-    losses = jnp.array([9.0, 1, 2, 3])
-    found = training.risk(jq.Quantile(0.5), losses, weights=weights, where=where)
-    assert found == pytest.approx(8 / 3)
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda a: jq.Spectral(jax.tree_util.Partial(lambda a, s: s**a, a)),
+        lambda a: jq.from_error(Pinball(jnp.full(3, 3 * a))),
+    ],
+)
+def test_a_stack_of_the_users_modules_has_a_risk_for_each(make):
+    values, losses = jnp.array([0.3, 0.6, 0.8]), jnp.array([1.0, 2, 7])
+    stack = jax.vmap(make)(values)
+    found = training.risk(stack, losses[:, None], axis=0)
+    assert np.asarray(found) == pytest.approx(
+        [make(a).risk(np.asarray(losses)) for a in values], 1e-4
+    )
+    with pytest.raises(ValueError, match="single quadrangles"):
+        training.risk([stack], losses)
+
+
+@pytest.mark.parametrize("size", [1e38, 1e300])
+@pytest.mark.parametrize("kind", [list, np.array, jnp.array])
+def test_a_masked_weight_of_any_size_has_no_effect(size, kind):
+    def risk(where):
+        weights = np.array([1, 1, 1, size])
+        return training.risk(
+            jq.Median(), jnp.arange(1.0, 5), weights=weights, where=where
+        )
+
+    where = kind([True, True, True, False])
+    assert [risk(where), jax.jit(risk)(where)] == pytest.approx([8 / 3] * 2)

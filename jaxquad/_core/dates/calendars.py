@@ -11,7 +11,7 @@ from jaxquad._core.gaps import is_live
 HOLIDAYS = "holidays"
 # A longer absence is taken for missing data.
 LONGEST_CLOSURE_DAYS = 7
-_LONGEST_FESTIVAL_DAYS = 11  # such as the Chinese New Year
+LONGEST_FESTIVAL_DAYS = 11  # such as the Chinese New Year
 _FRIDAY, _SUNDAY = 4, 6
 
 
@@ -92,7 +92,7 @@ def with_gaps(dates: Dates, others: pd.Index | None = None) -> Dates:
         )
     days = dates.sort_values()
     steps = steps_in_days(days)
-    holes = steps > _LONGEST_FESTIVAL_DAYS
+    holes = steps > LONGEST_FESTIVAL_DAYS
     if holes.any() and np.median(steps) == 1 and frequency_name(days) == "daily":
         return pd.DatetimeIndex(days.union(absent_days(days, holes)))
     return days

@@ -14,6 +14,7 @@ from jaxquad._core.dates.periods import (
     steps_in_days,
 )
 from jaxquad._core.dates.spellings import Dates
+from jaxquad._core.messages import option
 
 # So many rows of a holiday may pass with the price before them.
 _STALE_ROWS = 3
@@ -113,7 +114,7 @@ def _periods(
     if not is_nested:
         raise ValueError(
             f"its {own} rows do not add up to {frequency} periods; use daily data, or "
-            "leave out frequency= (--frequency)"
+            "leave out " + option("frequency")
         )
     return periods, at_start | np.r_[False, follows], at_end | np.r_[follows, False]
 
@@ -121,7 +122,7 @@ def _periods(
 def _require_some(count: int, frequency: str) -> None:
     if count < 1:
         raise ValueError(
-            f"it covers no whole {frequency} period; leave out frequency= (--frequency)"
+            f"it covers no whole {frequency} period; leave out " + option("frequency")
         )
 
 

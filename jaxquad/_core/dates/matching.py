@@ -23,6 +23,7 @@ from jaxquad._core.dates.spellings import (
     DayOrMonthError,
     NotADateError,
 )
+from jaxquad._core.messages import option
 
 
 def comparable(indexes: Mapping[str, pd.Index]) -> dict[str, pd.Index]:
@@ -99,11 +100,11 @@ def _common_frequency(settled: Mapping[str, Dates]) -> str:
         remedy = "get both at one frequency"
         if coarsest and (coarsest == ["weekly"] or "weekly" not in pair):
             remedy = (
-                "compound the returns to one frequency first, as read_returns does "
-                f"with frequency={coarsest[0]!r} (--frequency {coarsest[0]})"
+                "compound the returns to one frequency, by reading both with "
+                + option("frequency", coarsest[0])
             )
         raise ValueError(
-            f"{first} has {expected} dates but {name} has {frequency} dates; {remedy}"
+            f"{first} has {expected} dates but {name} has {frequency} dates; " + remedy
         )
     return expected
 

@@ -23,6 +23,7 @@ FREQUENCIES = {
     "annual": "Y-DEC",
 }
 PER_YEAR = {"daily": 252, "weekly": 52, "monthly": 12, "quarterly": 4, "annual": 1}
+_NOUNS = dict(zip(PER_YEAR, ("day", "week", "month", "quarter", "year"), strict=True))
 _NAMES = {code[0]: name for name, code in FREQUENCIES.items()}
 _MONTHS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC".split()  # noqa: SIM905
 _ROW_NUMBER = re.compile(r"\d{5}")
@@ -68,6 +69,13 @@ def as_dates(name: str, index: pd.Index, dayfirst: bool | None = None) -> Dates 
     return type(dates)(dates[codes].where(codes >= 0))
 
 
+def is_dated(index: pd.Index) -> bool:
+    try:
+        return as_dates("the index", index) is not None
+    except DayOrMonthError:
+        return True
+
+
 def periods_of(dates: Dates) -> Dates:
     """The periods of one index by itself, as `comparable` would name them."""
     settled = at_own_frequency(dates)
@@ -91,6 +99,18 @@ def daily_dates(index: pd.Index) -> pd.DatetimeIndex | None:
     if isinstance(periods, pd.DatetimeIndex) and frequency_name(periods) == "daily":
         return periods
     return None
+
+
+def on_weekends(index: pd.Index) -> np.ndarray:
+    days = daily_dates(index)
+    return np.zeros(len(index), bool) if days is None else days.day_of_week >= 5
+
+
+def horizon_of(index: pd.Index) -> str:
+    """The period of one row, as in "1 day"."""
+    periods = distinct_periods(index)
+    name = "" if periods is None or len(periods) < 4 else frequency_name(periods)
+    return f"1 {_NOUNS.get(name.partition(' ')[0], 'period')}"
 
 
 def dates_of(table: pd.DataFrame | pd.Series) -> Dates:

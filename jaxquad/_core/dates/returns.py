@@ -35,6 +35,20 @@ def paired(factors: SameKind, returns: SameKind) -> tuple[SameKind, SameKind, pd
     return x, y, first.append(second).unique()
 
 
+def after_absent_days(own: pd.Index, other: pd.Index, closed: pd.Index) -> np.ndarray:
+    """Which of a daily table's returns follow a day that only the other table has.
+
+    If it was made from prices, such a return spans that day too, and nothing shows it.
+    """
+    days, theirs = daily_dates(own), daily_dates(other)
+    if days is None or theirs is None:
+        return np.zeros(len(own), bool)
+    absent = theirs[~theirs.isin(days) & ~other.isin(closed) & (theirs > days.min())]
+    counted = days[~own.isin(closed)].sort_values()
+    following = counted.searchsorted(absent)
+    return days.isin(counted[following[following < len(counted)]])
+
+
 def held_together(returns: pd.DataFrame, held: np.ndarray) -> pd.DataFrame:
     """With the `held` assets' returns over the same spans, and NaN when any is closed."""
     days = daily_dates(returns.index)

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from jaxquad._core.dates import calendars
-from jaxquad._core.dates.calendars import HOLIDAYS, LONGEST_CLOSURE_DAYS
+from jaxquad._core.dates import calendars, halts
+from jaxquad._core.dates.calendars import HOLIDAYS, LONGEST_FESTIVAL_DAYS
 from jaxquad._core.dates.periods import frequency_name, steps_in_days
 from jaxquad._core.gaps import in_short_runs, is_live
 
@@ -40,25 +40,29 @@ def on_one_calendar(
 
 
 def returns_from_prices(prices: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
-    """Simple returns from sorted prices, dated at the later row."""
+    """Simple returns from sorted prices, each from the last price before it."""
     dates, values = prices.index, prices.to_numpy()
     if len(dates) < 2:
         raise ValueError("returns need prices on at least two dates")
-    returns = values[1:] / values[:-1] - 1
-    holidays: tuple[str, ...] = ()
+    is_empty = np.isnan(values[:-1])
+    before = prices.ffill().to_numpy() if is_empty.any() else values
+    returns = values[1:] / before[:-1] - 1
+    frame = pd.DataFrame(returns, dates[1:], prices.columns, copy=False)
     if isinstance(dates, pd.DatetimeIndex):
-        steps = steps_in_days(dates)
+        steps, is_daily = steps_in_days(dates), frequency_name(dates) == "daily"
         usual = np.quantile(steps, 0.5, method="lower")
-        gaps = steps > max(LONGEST_CLOSURE_DAYS, 1.5 * usual)
-        if frequency_name(dates) == "daily":
-            holidays = tuple(calendars.absent_days(dates, ~gaps).strftime("%Y-%m-%d"))
+        gaps = steps > max(LONGEST_FESTIVAL_DAYS, 1.5 * usual)
+        if is_daily and len(holidays := calendars.absent_days(dates, ~gaps)):
+            frame.attrs[HOLIDAYS] = tuple(holidays.strftime("%Y-%m-%d"))
     else:
         gaps = np.diff(dates.astype("int64").to_numpy()) > 1
-    if gaps.any():
-        returns[gaps] = np.nan
-        notes.append(f"no return across gaps in the dates ({gaps.sum():,})")
-    frame = pd.DataFrame(returns, dates[1:], prices.columns, copy=False)
-    frame.attrs = {HOLIDAYS: holidays} if holidays else {}
+    spans_halt = (is_empty | gaps[:, None]) & ~np.isnan(returns)
+    if spans_halt.any():
+        frame.attrs.update(halts.recorded(frame, spans_halt))
+        notes.append(
+            f"{spans_halt.sum():,} of the returns across a gap in the prices, which count "
+            "as risk but are left out of fits"
+        )
     return frame
 
 

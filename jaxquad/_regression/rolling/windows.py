@@ -7,7 +7,9 @@ import numpy as np
 
 from jaxquad._core.ages import decaying, timeline
 from jaxquad._core.arrays import as_numbers
+from jaxquad._core.checks import whole_number
 from jaxquad._core.gaps import in_short_runs
+from jaxquad._core.messages import option
 from jaxquad._core.rows import Rows
 from jaxquad._execute.executor import Batch
 from jaxquad._regression.inputs import Data
@@ -32,30 +34,33 @@ def plan(
     absent: np.ndarray,
 ) -> Windows:
     rows, columns = len(data.y), data.x.shape[1] + 1
-    for name, value in (("window", window), ("step", step), ("min_obs", min_obs)):
-        optional = value is None and name != "step"
-        if not optional and not (isinstance(value, int | np.integer) and value > 0):
-            raise ValueError(
-                f"{name} must be a positive whole number of rows, not {value!r}"
-            )
-    holidays = _most_holidays(absent, window) if window and not min_obs else 0
-    min_obs = min_obs or window or 10 * columns
+    window = None if window is None else whole_number(window, "window")
+    step = whole_number(step, "step")
+    is_default = min_obs is None
+    min_obs = (
+        (window or 10 * columns)
+        if min_obs is None
+        else whole_number(min_obs, "min_obs")
+    )
     if min_obs > min(window or rows, rows):
         lack = "there are only" if min_obs > rows else "the window has"
         raise ValueError(
-            f"each fit needs {min_obs} rows (min_obs, by default the window), but "
-            f"{lack} {rows if min_obs > rows else window}"
+            f"each fit needs {min_obs:,} rows ("
+            + option("min_obs")
+            + ", by default the "
+            f"window), but {lack} {rows if min_obs > rows else window:,}, which is the limit"
         )
+    holidays = _most_holidays(absent, window) if window and is_default else 0
     length = min(window or rows, rows)
     ages = np.arange(length)[::-1]
     decay = np.ones(length) if half_life is None else decaying(ages, half_life)
     ends = np.arange(min_obs - 1, rows, step)
-    return Windows(ends, length, int(step), min_obs - holidays, decay)
+    return Windows(ends, length, min(step, rows), min_obs - holidays, decay)
 
 
 def _most_holidays(absent: np.ndarray, window: int) -> int:
     """Two markets' calendars always differ by a few days, which should void no window."""
-    is_holiday = in_short_runs(absent, ~absent, most=7)
+    is_holiday = in_short_runs(absent, ~absent, most=8)
     return min(int(np.convolve(is_holiday, np.ones(window)).max()), window // 5)
 
 
