@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxquad as jq
+from jaxquad._quadrangles.base import with_arrays
 
 
 class Pinball(eqx.Module):
@@ -168,7 +169,7 @@ class Probe(NamedTuple):
 
 
 def _numbers(q):
-    return eqx.partition(q, eqx.is_inexact_array)
+    return eqx.partition(with_arrays(q), eqx.is_inexact_array)
 
 
 def parameters(q):

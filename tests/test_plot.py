@@ -43,7 +43,7 @@ def band(ax):
     return edge.min(), edge.max()
 
 
-@pytest.mark.filterwarnings("ignore:.*intervals are unreliable")
+@pytest.mark.filterwarnings("ignore:.*intervals are wide")
 def test_coefficients_run_by_level_inside_their_bands(path, ax):
     inference = path.inference(draws=20)
     drawn = plot.coefficients(
@@ -65,7 +65,7 @@ def test_coefficients_of_a_regression_on_arrays(ax):
     close(ax.lines[1].get_ydata(), fit.coef[::-1, 1])
 
 
-@pytest.mark.filterwarnings("ignore:.*intervals are unreliable")
+@pytest.mark.filterwarnings("ignore:.*intervals are wide")
 def test_the_heat_map_shows_one_level_and_stars_what_is_not_zero(path, ax):
     inference = path.inference(draws=20)
     plot.loadings(path, level=0.6, inference=inference, ax=ax)
@@ -139,7 +139,7 @@ def test_thousands_of_assets_are_summarised(tmp_path, ax):
     assert len(heat.get_yticks()) <= 60 and not heat.texts
 
 
-@pytest.mark.filterwarnings("ignore:.*intervals are unreliable")
+@pytest.mark.filterwarnings("ignore:.*intervals are wide")
 def test_a_file_is_written_in_the_format_of_its_name(rolling, path, tmp_path):
     plot._write(rolling, tmp_path / "rolling.PNG")
     plot._write(path, tmp_path / "path.pdf", path.inference(draws=20))

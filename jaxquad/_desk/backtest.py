@@ -134,7 +134,7 @@ def _chance_of_more(total: float, count: int, share: float, rate: float) -> floa
     # Up to a half, the share sets the index of the tail. Below, the tail starts earlier.
     index = 1 / (1 - np.clip(share, 0.5, 1 - 1e-9))
     start, scale = min(share, 1 - 1e-9), (1 - min(share, 1 - 1e-9)) * (index - 1)
-    points = int(np.clip(64 * total, 1024, 2**18))
+    points = int(2 ** np.ceil(np.log2(np.clip(16 * total, 128, 2**18))))
     step = total / (points - 0.5)
     # Second differences of the mean excess give masses on the grid that keep the mean.
     beyond = np.arange(-1, points + 1) * step - start

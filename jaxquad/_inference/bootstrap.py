@@ -27,6 +27,9 @@ from jaxquad._regression.presolve import Chunk
 
 _FITS_IN_A_BATCH, _VALUES_IN_A_BATCH = 2**18, 2**24
 _LEAST_DRAWS = 20  # with which a normal 95% interval covers 93.5%
+# Blocks lose the dependence across their ends. In simulations, counting each as this
+# much of a degree of freedom makes up for that.
+_DF_OF_A_BLOCK = 0.65
 # Beyond these shares of the draws, those that remain no longer stand for all.
 _MOST_UNSOLVED, _MOST_WITHOUT_A_FACTOR, _MOST_LEFT_OUT = 0.05, 0.01, 0.5
 
@@ -126,7 +129,10 @@ def _can_resample(
         why = "since the rows do not fill two blocks or clusters"
         findings.withhold(level, response, why)
     # An estimate of a variance from few blocks, or from few draws, is itself uncertain.
-    findings.widen(..., np.where(scheme.lengths > 1, blocks - 1, np.inf)[:, None])
+    findings.widen(
+        ...,
+        np.where(scheme.lengths > 1, _DF_OF_A_BLOCK * (blocks - 1), np.inf)[:, None],
+    )
     if scheme.draws < _LEAST_DRAWS:
         findings.widen(..., scheme.draws - 1)
         for response in np.flatnonzero(fitted.any(axis=0)).tolist():

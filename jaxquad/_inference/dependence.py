@@ -15,7 +15,7 @@ from jaxquad._regression.options import Estimates, Options
 _SIGNIFICANT = 2.5
 # Andrews's constant is 1.15, and gives the best estimate of the variance. Intervals cover
 # better with longer blocks, since Student's t allows for their noise but not for a bias.
-_LENGTH = 2.3
+_LENGTH = 2.8
 _FEWEST_BLOCKS = 8
 
 

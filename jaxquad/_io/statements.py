@@ -52,7 +52,12 @@ def listings(path: str, is_asset: Callable[[str], bool]) -> list[Listing]:
             + listing(map(repr, first))
         )
     # A title such as "Stock: none" may happen to begin with a ticker.
-    return [each for each in found if any(map(_has_number, each.rows))] or found
+    has_numbers = (
+        any(_has_number(r) and is_asset(r.cells[t.names]) for r in t.rows)
+        for t in found
+    )
+    headers = [t.headings for t, has in zip(found, has_numbers, strict=True) if has]
+    return [each for each in found if each.headings in headers] or found
 
 
 def _rows(

@@ -12,7 +12,7 @@ from jax import Array
 from jaxquad._core import arrays
 from jaxquad._core.types import Samples, Scalars
 from jaxquad._execute import programs
-from jaxquad._quadrangles.base import Quadrangle, describe, with_arrays
+from jaxquad._quadrangles.base import Quadrangle, with_arrays
 from jaxquad._quadrangles.biased_mean import BiasedMean
 from jaxquad._quadrangles.phi_divergence import PhiDivergence
 from jaxquad._quadrangles.user_defined import AboutTheMean
@@ -86,39 +86,13 @@ def _laws(q: Quadrangle, random: np.random.Generator) -> Iterator[_Law]:
     parts = list(_parts(q))
     for part in parts:
         if isinstance(part, PhiDivergence):
-            yield from _conjugate_laws(part)
+            part._check_conjugate()
     regular = not any(isinstance(part, BiasedMean) and part.bias for part in parts)
     trials = _Trials(q, random)
     members = ["error", "deviation"]
     for member in reversed(members) if isinstance(q, AboutTheMean) else members:
         yield from trials.axioms(member, regular)
     yield from trials.claims()
-
-
-def _conjugate_laws(q: PhiDivergence) -> Iterator[_Law]:
-    sizes = np.geomspace(1e-2, 1e2, 100)
-    z = np.concatenate([-sizes[::-1], [0], sizes])
-    z = z[z < q.upper]
-    value = np.array(arrays.cast(q, np.float64).conjugate(jnp.asarray(z)), float)
-    name = f"the conjugate {describe(q.conjugate)}"
-    if value.shape != z.shape:
-        raise ValueError(f"{q} fails the check: {name} must act on each element")
-    # Undefined values past the last defined one mark the end of the domain.
-    value[np.logical_and.accumulate(~np.isfinite(value)[::-1])[::-1]] = np.inf
-    z, value = (np.lib.stride_tricks.sliding_window_view(a, 3) for a in (z, value))
-    evidence = {"z": z, "conjugate(z)": value}
-    left, middle, right = value.T
-    share = (z[:, 1] - z[:, 0]) / (z[:, 2] - z[:, 0])
-    hint = "; if its domain ends, give the end as upper"
-    chord = (1 - share) * left + share * right
-    yield _Law(f"{name} must be convex{hint}", _exceeds(middle, chord, 1), evidence)
-    yield _Law(f"{name} must not decrease{hint}", _exceeds(left, middle, 1), evidence)
-    yield _Law(f"{name} must be at least z", _exceeds(z[:, 1], middle, 1), evidence)
-    if np.isinf(q.upper):
-        slope = (right[-1:] - middle[-1:]) / (z[-1, 2] - z[-1, 1])
-        last = {key: rows[-1:] for key, rows in evidence.items()}
-        statement = f"the slope of {name} must come to exceed 1{hint}"
-        yield _Law(statement, slope <= 1 + _TOLERANCE, last)
 
 
 def _exceeds(

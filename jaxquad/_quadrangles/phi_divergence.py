@@ -53,6 +53,9 @@ class PhiDivergence(Projected):
         self.conjugate = function(conjugate, "conjugate")
         self.beta, self.upper = parameter(beta, "beta"), parameter(upper, "upper")
         self._rank = rank_of(conjugate)
+        self._check_conjugate()
+
+    def _check_conjugate(self) -> None:
         if (sample := self._on_a_grid()) is not None:
             _require_a_conjugate(*sample)
 
@@ -130,12 +133,14 @@ def _require_a_conjugate(z: np.ndarray, values: np.ndarray) -> None:
         (excess < -1e-6, "is below z at {:.3g}"),
         (np.r_[False, is_concave, False], "is not convex at {:.3g}"),
         ((excess == excess.min()) & (excess > 0.01), "stays above z even at {:.3g}"),
+        ((z == 1e4) & (excess < 1e-6), "has only reached z at {:.3g}"),
     ):
         if is_so.any():
             raise ValueError(
                 f"PhiDivergence: the function {fault.format(z[is_so.argmax()])}, so it is "
                 "not the conjugate of a divergence. Give the largest z t - phi(t) over t, "
-                "not phi: for phi(t) = t ln(t) - t + 1 that is jnp.expm1(z)"
+                "not phi: for phi(t) = t ln(t) - t + 1 that is jnp.expm1(z). If its domain "
+                "ends, give the end as upper"
             )
 
 

@@ -73,7 +73,7 @@ X2,Pending Activity,,,,,$20.00,,,,
 WITH_A_TOTAL = """\
 "Positions for account Joint ...123 as of 09:00 AM ET, 2024/01/31"
 
-"Symbol","Description","Qty (Quantity)","Price","Mkt Val (Market Value)","Day Chng $","Security Type"
+"Symbol","Name","Qty (Quantity)","Price","Mkt Val (Market Value)","Day Chng $","Security Type"
 "KO","A CO","75","$60.00","$4,500.00","$7.50","Equity"
 "BRK/B","B INC","3","$500.00","$1,500.00","-$3.00","Equity"
 "Cash & Cash Investments","--","--","--","$520.00","$0.00","Cash and Money Market"
@@ -89,7 +89,7 @@ Ticker,Name,Sector,Asset Class,Market Value,Weight (%),Notional Value,Quantity,C
 "KO","A CO","Staples","Equity","4,500.00","69.02","4,500.00","75.00","USD"
 "BRKB","B INC","Financials","Equity","0.00","0.00","0.00","0.00","USD"
 "BRK.B","B INC","Financials","Equity","1,500.00","23.01","1,500.00","3.00","USD"
-"XFUND","CSH FND TREASURY","Cash and/or Derivatives","Money Market","500.00","7.67","500.00","5.00","USD"
+"XFUND","CSH FND","Cash and/or Derivatives","Money Market","500.00","7.67","500.00","5.00","USD"
 "USD","USD CASH","Cash and/or Derivatives","Cash","20.00","0.30","20.00","20.00","USD"
 "ESH4","INDEX MAR 24","Cash and/or Derivatives","Futures","0.00","0.00","900.00","1.00","USD"
 \xa0

@@ -124,7 +124,7 @@ def test_a_ratio_below_its_benchmark_names_the_benchmark():
 
 
 def test_a_nearest_limit_of_zero_is_not_given_as_rounding():
-    with pytest.raises(jq.Infeasible, match=r"min_return from 0\.001 to 0;"):
+    with pytest.raises(jq.Infeasible, match=r"min_return from 0\.001 to 0$"):
         portfolio.min_risk(
             CVAR,
             RETURNS,

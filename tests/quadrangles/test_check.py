@@ -2,6 +2,7 @@
 
 import json
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -44,11 +45,9 @@ UNSOUND = {
     ),
     "monotone, as declared": jq.from_deviation(absolute_deviation, monotone=True),
     "must be a subgradient": jq.from_deviation(lambda x, p: p @ wrong_slope(x - p @ x)),
-    "conjugate tanh must be convex": jq.PhiDivergence(jnp.tanh, 0.3),
-    "convex; if its domain ends": jq.PhiDivergence(lambda z: z / (1 - z), 0.3),
-    "exceed 1; if its domain ends": jq.PhiDivergence(lambda z: jnp.maximum(z, -1), 0.3),
-    "must not decrease": jq.PhiDivergence(lambda z: z + z**2 / 4, 0.3),
-    "must be at least z": jq.reflect(jq.PhiDivergence(lambda z: jnp.exp(z) - 2, 0.3)),
+    "is below z": eqx.tree_at(
+        lambda q: q.conjugate, jq.PhiDivergence(jnp.expm1, 1), jnp.tanh
+    ),
 }
 
 

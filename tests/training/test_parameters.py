@@ -45,11 +45,12 @@ def test_only_a_jax_array_is_trained():
 
 def test_no_module_makes_an_array_of_a_number():
     released = (ROOT / "tests/data/release_1/quadrangles.pickle").read_bytes()
+    own = "from_error", "phi_indicator"  # whose modules hold arrays by choice
     modules = [
         jq.smooth(jq.mix([jq.EVaR(np.float64(0.9)), jq.Huber(1)], np.ones(2)), 0.1),
         jq.MixedQuantile(np.array([0.5, 0.9]), [1, 2]),
         portfolio.RiskLimit(jq.scale(jq.Mean(), 2), np.float32(0.5)),
-        pickle.loads(released),
+        [qs for name, qs in pickle.loads(released).items() if name not in own],
     ]
     assert len(jax.tree.leaves(modules)) > 20
     assert not jax.tree.leaves(eqx.filter(modules, eqx.is_inexact_array))
@@ -102,6 +103,8 @@ def test_a_conjugate_that_falls_is_not_monotone():
         lambda t: t * jnp.log(t) - t + 1,
         lambda t: jnp.abs(t - 1) / 2,
         lambda t: jnp.exp(t) + 1,
+        lambda z: z / (1 - z),
+        lambda z: jnp.maximum(z, -1),
     ],
 )
 def test_what_is_no_conjugate_is_refused(phi):
