@@ -123,11 +123,12 @@ def cases() -> Iterator[tuple[str, tuple[float, float]]]:
         yield f"{label}, pairs", shares
 
 
-def measure() -> list[tuple[str, float]]:
-    """The label and the coverage of each case."""
-    return [(label, share) for label, (share, _) in cases()]
+def in_words(share: float, withheld: float) -> str:
+    if withheld == 1:
+        return "all withheld"
+    return f"{share:.1%}" + (f", {withheld:.0%} withheld" if withheld >= 0.005 else "")
 
 
 if __name__ == "__main__":
-    for label, (share, withheld) in cases():
-        print(f"{label:<65}{share:.1%}, {withheld:.0%} withheld", flush=True)
+    for label, found in cases():
+        print(f"{label:<65}{in_words(*found)}", flush=True)

@@ -1,6 +1,7 @@
 """The data of the benchmarks."""
 
 import os
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -58,4 +59,8 @@ def _read(name, prices):
 
     default = Path(__file__).parents[2] / "shared/data"
     path = Path(os.environ.get("JAXQUAD_DATA", default)) / name
-    return jq.read_returns(path, prices=prices, quiet=True) if path.exists() else None
+    if not path.exists():
+        return None
+    # The prices hold one unadjusted split, which the peers are given too.
+    with warnings.catch_warnings(action="ignore", category=jq.DataWarning):
+        return jq.read_returns(path, prices=prices, quiet=True)

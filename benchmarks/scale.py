@@ -121,8 +121,9 @@ def files():
 
 
 def interval_coverage():
-    for case, share in coverage.measure():
-        yield f"| Coverage of 95% intervals: {case} | simulation | {share:.1%} | | | | |"
+    for case, found in coverage.cases():
+        words = coverage.in_words(*found)
+        yield f"| Coverage of 95% intervals: {case} | simulation | {words} | | | | |"
 
 
 def plot(path):

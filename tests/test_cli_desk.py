@@ -178,7 +178,7 @@ def test_a_rolling_table_dates_its_window_and_says_what_its_line_is(run):
         ("fit r.csv f.csv --levels 0.01,0.05", "write 0.99,0.95"),
         ("optimize r.csv --risk-limit cvar:0.1=1", "worst 10% write 0.9"),
         ("optimize r.csv --leverage 1.6", "with --lower none"),
-        ("optimize r.csv --risk-free 0.04", "4% --yearly-rate"),
+        ("optimize r.csv --risk-free 0.002", "4% --yearly-rate"),
         ("optimize r.csv --leverage 1.6 --lower none --upper none", None),
         ("fit r.csv f.csv --levels 0.1,0.5,0.9", None),
         ("risk r.csv --quadrangle mean:0.1", None),

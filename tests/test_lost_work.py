@@ -1,7 +1,6 @@
 """Threads, interrupts, failed writes and inputs beyond reason lose nothing and end soon."""
 
 import os
-import resource
 import subprocess
 import sys
 import tracemalloc
@@ -61,6 +60,12 @@ def test_ctrl_c_in_the_garbage_collector_still_stops_the_command(tmp_path):
     assert done.returncode == 130 and (tmp_path / "keep.csv").read_text() == "old"
 
 
+CAPS = """
+import resource
+
+resource.setrlimit(resource.RLIMIT_DATA, (2 * 10**9,) * 2)
+resource.setrlimit(resource.RLIMIT_CPU, (90,) * 2)
+"""
 BEYOND_REASON = r"""
 import io, zipfile
 import numpy as np, openpyxl, pandas as pd
@@ -117,14 +122,8 @@ refused(jq.load_model, "big.npz")
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps are Linux's")
 def test_inputs_beyond_reason_are_refused_under_a_cap_on_memory_and_time(tmp_path):
-    def cap():
-        resource.setrlimit(resource.RLIMIT_DATA, (2 * 10**9,) * 2)
-        resource.setrlimit(resource.RLIMIT_CPU, (90,) * 2)
-
-    command = [sys.executable, "-c", BEYOND_REASON]
-    done = subprocess.run(
-        command, cwd=tmp_path, preexec_fn=cap, capture_output=True, text=True
-    )
+    command = [sys.executable, "-c", CAPS + BEYOND_REASON]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-2000:]
 
 

@@ -12,7 +12,7 @@ from jaxquad._cli.outputs import check_outputs
 from jaxquad._core.labels import listing
 from jaxquad._desk.backtest import backtest, summary_of
 from jaxquad._io import write_table
-from jaxquad._io.positions import Assets
+from jaxquad._io.tickers import Assets
 from jaxquad._report.measures import horizon_and_sign
 
 _HEADINGS = {

@@ -86,12 +86,14 @@ def _constant(text: str, returns: pd.DataFrame, is_yearly: bool) -> pd.Series:
     if is_yearly:
         return pd.Series(accrued(rates, dates), dates)
     yearly = rate * PER_YEAR.get(frequency_name(dates).split()[0], 0)
+    doubt = (
+        f"--risk-free {text} is for each row's period, so about {yearly:.0%} a year; "
+        "for 4% a year write --risk-free 4% --yearly-rate"
+    )
+    if yearly > 1:
+        raise ValueError(doubt)
     if yearly > 0.2:
-        warn(
-            f"--risk-free {text} is for each row's period, so about {yearly:.0%} a year; "
-            "for 4% a year write --risk-free 4% --yearly-rate",
-            DataWarning,
-        )
+        warn(doubt, DataWarning)
     return rates
 
 

@@ -11,8 +11,9 @@ from jaxquad._core.labels import listing
 from jaxquad._core.messages import Message, blaming
 from jaxquad._core.warnings import DataWarning, warn
 from jaxquad._core.wealth import MOST_LEVERAGE, are_amounts, is_far_larger
-from jaxquad._io.positions import Assets, Positions, from_pairs, read_positions
+from jaxquad._io.positions import Positions, from_pairs, read_positions
 from jaxquad._io.statements import listings
+from jaxquad._io.tickers import Assets
 
 
 def by_asset(

@@ -12,7 +12,8 @@ from jaxquad._core.labels import listing
 from jaxquad._core.messages import blaming
 from jaxquad._core.warnings import Caution, cautions_to, warn
 from jaxquad._desk.report import risk_report
-from jaxquad._io.positions import Assets, Positions, read_groups
+from jaxquad._io.positions import Positions, read_groups
+from jaxquad._io.tickers import Assets
 
 _EXAMPLE = pd.DataFrame(
     {

@@ -7,6 +7,7 @@ matrix estimation", for the length that suits a given autocorrelation.
 import numpy as np
 
 from jaxquad._core.ages import in_time_order
+from jaxquad._inference.findings import Findings
 from jaxquad._inference.influence import Basis, rows_of, scores
 from jaxquad._regression.inputs import Data
 from jaxquad._regression.options import Estimates, Options
@@ -17,6 +18,9 @@ _SIGNIFICANT = 2.5
 # better with longer blocks, since Student's t allows for their noise but not for a bias.
 _LENGTH = 2.8
 _FEWEST_BLOCKS = 8
+# An autocorrelation r multiplies a mean's standard error by about 1 + r. Beyond the first
+# of these, 95% intervals that ignore it cover under 90%, and beyond the second about 80%.
+_NOTABLE, _STRONG = 0.17, 0.38
 
 
 def dates_and_entities(data: Data) -> tuple[np.ndarray | None, np.ndarray | None]:
@@ -74,3 +78,18 @@ def block_lengths(autocorrelations: np.ndarray, counts: np.ndarray) -> np.ndarra
     return np.minimum(lengths.round(), np.maximum(counts // _FEWEST_BLOCKS, 1)).astype(
         int
     )
+
+
+def allow_for_ignored(found: np.ndarray, method: str, findings: Findings) -> None:
+    """Widen or withhold the intervals of a method that takes dates for independent."""
+    why = f"each date depends on the last, which {method!r} ignores"
+    for response in np.flatnonzero(found > _NOTABLE).tolist():
+        if found[response] > _STRONG:
+            findings.widen(np.s_[:, response], np.nan)
+            findings.fault(response, f"{why}, so there are no intervals; use 'block'")
+        elif method == "pairs":
+            # Student's 95% interval is about 1 + 1.2 / df times as wide as the normal one.
+            findings.widen(np.s_[:, response], 1.2 / found[response])
+            findings.caution(response, f"{why}, so the intervals are widened")
+        else:
+            findings.caution(response, f"{why}, so the intervals are a little narrow")

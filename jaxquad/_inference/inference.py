@@ -31,8 +31,6 @@ if TYPE_CHECKING:
 _SANDWICHES = {"nid": "local difference quotients", "ker": "normal kernel"}
 METHODS = ("pairs", "block", "cluster", *_SANDWICHES)
 MOST_DRAWS = 1_000_000
-# Beyond this autocorrelation, intervals that ignore it cover about 80%.
-_STRONG = 0.38
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -209,11 +207,8 @@ def infer(
         words = f"{method or 'pairs'} bootstrap{length if method == 'block' else ''}"
         words += f", {draws:,} draws, seed {seed}"
     if dates is not None and method in ("pairs", *_SANDWICHES):
-        is_dependent = dependence.autocorrelations(data, options, fit, dates) > _STRONG
-        for response in np.flatnonzero(is_dependent).tolist():
-            findings.widen(np.s_[:, response], np.nan)
-            why = f"each date depends on the last, which {method!r} ignores"
-            findings.fault(response, f"{why}, so there are no intervals; use 'block'")
+        found = dependence.autocorrelations(data, options, fit, dates)
+        dependence.allow_for_ignored(found, method, findings)
     _withhold_meaningless(findings, params, fit, data, options)
     findings.finish()
     flag_unreliable(data, options, fit, method or "pairs", clusters, findings)

@@ -1,8 +1,7 @@
 """Read a list of assets, with a number or a group for each, as people and brokers save one."""
 
 import re
-from collections.abc import Iterable, Sequence
-from difflib import get_close_matches
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +13,9 @@ from jaxquad._io import numbers
 from jaxquad._io.header import Row, says_percent
 from jaxquad._io.layout import chosen
 from jaxquad._io.numbers import is_number, tidy
+from jaxquad._io.statement_rows import name_of, sorted_rows, total_in
 from jaxquad._io.statements import Listing, listings
-from jaxquad._io.writer import inert
+from jaxquad._io.tickers import Assets
 
 # What a heading says that its numbers are. The first match counts.
 _KINDS = {
@@ -26,16 +26,6 @@ _KINDS = {
     "amounts": r"value|amount|notional|exposure|wert|betrag|montant|\b(mv|usd|eur|gbp)\b|[$€£]",
 }
 _MARKET_VALUE = re.compile(r"(market|mkt|current)[ _]?val|marktwert", re.IGNORECASE)
-_TOTAL = re.compile(r"\b(?:(sub)-?)?(?:totals?|summe|sum|gesamt\w*)\b", re.IGNORECASE)
-_CASH = re.compile(
-    r"(?:\W*(?:usd|eur|gbp|chf|jpy|cad|aud|us dollars?|cash|and|equivalents?|investments?"
-    r"|balance|sweep|collateral|margins?|other|net|pending activity|bargeld)_?)+\W*"
-    r"|.*\b(?:money (?:market|mkt)|geldmarkt).*",
-    re.IGNORECASE,
-)
-_SAYS_CASH = re.compile(
-    r"cash|money|usd|eur|gbp|chf|jpy|cad|aud|dollar|pending|geld", re.I
-)
 _FRACTION = re.compile(r"-?(0?[.,]\d+|[01]([.,]0+)?|.*%)")
 _GROUP = re.compile(r"group|sector|industry|class|category", re.IGNORECASE)
 _CURRENCY_HEADINGS = "currency", "ccy", "währung"
@@ -47,39 +37,6 @@ class Positions(NamedTuple):
     cash: float = 0
     columns: pd.DataFrame | None = None  # a file's cells, by asset and heading
     heading: str = ""
-
-
-class Assets:
-    """The assets of the returns, by the ways in which a list may spell them."""
-
-    def __init__(self, assets: Iterable[object]) -> None:
-        names = list(map(str, assets))
-        self.names = set(names)
-        spellings = _without_marks, tidy, inert, str
-        self.by_spelling = {str(spell(n)): n for spell in spellings for n in names}
-        self._by_key = {_key(spelling): n for spelling, n in self.by_spelling.items()}
-
-    def resembled(self, cell: str) -> bool:
-        return _key(_without_marks(cell)) in self._by_key or _key(cell) in self._by_key
-
-    def named(self, cell: str) -> str:
-        return self.by_spelling.get(cell) or self.by_spelling.get(
-            _without_marks(cell), cell
-        )
-
-    def nearest(self, name: str) -> str | None:
-        near = get_close_matches(_key(name), self._by_key, 1, 0.85)
-        return self._by_key[near[0]] if near else None
-
-
-def _without_marks(name: str) -> str:
-    """Brokers write one share class as BRK.B, BRK-B or BRK/B, and mark footnotes with stars."""
-    return re.sub(r"(?<=[A-Z])[-/ ](?=[A-Z]$)", ".", name.rstrip("*"))
-
-
-def _key(name: str) -> str:
-    """Spreadsheets drop the zeros of 0005."""
-    return name.casefold().lstrip("0") or name
 
 
 def from_pairs(pairs: Sequence[Sequence[str]], assets: Assets) -> Positions:
@@ -100,34 +57,13 @@ def read_positions(
     decimal: str | None = None,
 ) -> Positions:
     """`prefer` chooses between weights and amounts, and `decimal` settles 1,234."""
-    found = tables[0]
-    if table == "all" and all(each.headings == found.headings for each in tables):
-        # Each account's total is that of its own rows alone.
-        rows = [r for each in tables for r in each.rows if not _total(r, each, assets)]
-        found, prefer = found._replace(rows=rows), "amounts"
-    else:
-        found = chosen(tables, table)
-    held = [row for row in found.rows if assets.resembled(row.cells[found.names])]
-    accounts = [
-        i for i, h in enumerate(found.headings) if re.match(r"account|konto", h, re.I)
-    ]
-    has_accounts = table == "all" or any(
-        len({r.cells[i] for r in held}) > 1 for i in accounts
+    found, has_accounts = _one_table(tables, table, assets)
+    place = _number_column(found, assets, column, "amounts" if has_accounts else prefer)
+    heading, (rows, cash, totals) = (
+        found.headings[place],
+        sorted_rows(found, place, assets),
     )
-    place = _number_column(
-        found, held or found.rows, column, "amounts" if has_accounts else prefer
-    )
-    heading = found.headings[place]
-
-    rows, cash, totals = _sorted_rows(found, place, assets)
-    names = [_name(row, found, assets) for row in (*rows, *cash)]
-    cells = [row.cells[place] for row in (*rows, *cash)]
-    others = [cell for row in (*rows, *totals) for cell in row.beside(found.names)]
-    mark = _decimal_mark([*cells, *others], found.separator, decimal)
-    lines = [
-        f"{n} on line {r.line}" for n, r in zip(names, (*rows, *cash), strict=True)
-    ]
-    values, kind = _parsed(cells, lines, mark, heading)
+    values, kind, mark = _numbers_of([*rows, *cash], found, place, assets, decimal)
     values, in_cash = values[: len(rows)], values[len(rows) :].sum()
     _check_totals(totals, place, mark, values, in_cash)
     if has_accounts and kind == "weights" and values.sum() + in_cash > 1.5:
@@ -136,28 +72,62 @@ def read_positions(
             "cannot be added; give their values, or one account"
         )
 
-    frame = pd.DataFrame(
-        [row.cells for row in rows], names[: len(rows)], found.headings
-    )
-    _check_sides(frame, values)
+    names = [name_of(row, found, assets) for row in rows]
+    cells = pd.DataFrame([row.cells for row in rows], names, found.headings)
+    _check_sides(cells, values)
     if kind != "weights" and column is None:
-        _require_one_currency(frame, heading)
-    by_asset = pd.Series(values, frame.index)
-    is_dated = any(
-        re.search(r"date|datum", h, re.I) and frame.iloc[:, i].nunique() > 1
-        for i, h in enumerate(found.headings)
-    )
-    if kind == "amounts" and frame.shape[1] > 2 and not is_dated:
-        # An asset may be held in several lots or accounts.
+        _require_one_currency(cells, heading)
+    by_asset = pd.Series(values, names)
+    # An asset may be held in several lots or accounts, but a history cannot be added up.
+    if (
+        kind == "amounts"
+        and cells.shape[1] > 2
+        and not _varies(found, assets, "date|datum")
+    ):
         by_asset = by_asset.groupby(level=0, sort=False).sum()
-    return Positions(by_asset, kind, in_cash, frame[~frame.index.duplicated()], heading)
+    return Positions(by_asset, kind, in_cash, cells[~cells.index.duplicated()], heading)
+
+
+def _one_table(
+    tables: list[Listing], choice: str | None, assets: Assets
+) -> tuple[Listing, bool]:
+    """The chosen table, or all as one; and whether it holds several accounts."""
+    if choice != "all" or any(each.headings != tables[0].headings for each in tables):
+        table = chosen(tables, choice)
+        return table, _varies(table, assets, "^account|^konto")
+    # Each account's total is that of its own rows alone.
+    rows = [
+        row for each in tables for row in each.rows if not total_in(row, each, assets)
+    ]
+    return tables[0]._replace(rows=rows), True
+
+
+def _varies(table: Listing, assets: Assets, heading: str) -> bool:
+    """Whether the known assets differ in a column with such a heading."""
+    rows = [row for row in table.rows if row.cells[table.names] in assets]
+    return any(
+        re.search(heading, name, re.IGNORECASE)
+        and len({row.cells[place] for row in rows}) > 1
+        for place, name in enumerate(table.headings)
+    )
+
+
+def _numbers_of(
+    rows: list[Row], table: Listing, place: int, assets: Assets, decimal: str | None
+) -> tuple[np.ndarray, str, str]:
+    """The numbers in a column, their kind, and the decimal mark, which any cell may show."""
+    cells = [row.cells[place] for row in rows]
+    others = [cell for row in table.rows for cell in row.beside(table.names)]
+    mark = _decimal_mark([*cells, *others], table.separator, decimal)
+    lines = [f"{name_of(row, table, assets)} on line {row.line}" for row in rows]
+    return *_parsed(cells, lines, mark, table.headings[place]), mark
 
 
 def read_groups(path: str, assets: Assets) -> pd.Series:
     """The file may name more assets."""
     found = chosen(listings(path, assets.resembled), None)
     headings, names = found.headings, found.names
-    rows = [row for row in found.rows if assets.named(row.cells[names]) in assets.names]
+    rows = [row for row in found.rows if row.cells[names] in assets]
     places = [
         i for i in range(len(headings)) if i != names and any(r.cells[i] for r in rows)
     ]
@@ -166,69 +136,6 @@ def read_groups(path: str, assets: Assets) -> pd.Series:
         raise ValueError("it needs one column of groups; head that one, alone, 'group'")
     labels = [assets.named(row.cells[names]) for row in rows]
     return pd.Series([row.cells[places[0]] or None for row in rows], labels)
-
-
-def _name(row: Row, found: Listing, assets: Assets) -> str:
-    """A row without a ticker is known by its longest words."""
-    name = row.cells[found.names]
-    if name.strip("-"):
-        return assets.named(name)
-    words = [cell for cell in row.cells if not is_number(cell)]
-    return max(words, key=len, default="").strip("-") or f"line {row.line}"
-
-
-def _total(row: Row, found: Listing, assets: Assets) -> re.Match | None:
-    name = row.cells[found.names]
-    is_held = assets.named(name) in assets.names
-    return None if is_held else _TOTAL.search(name or " ".join(row.cells))
-
-
-def _sorted_rows(found: Listing, place: int, assets: Assets) -> tuple[list[Row], ...]:
-    """The rows of positions, of cash and of totals. Remarks have no number."""
-    known = [
-        r for r in found.rows if assets.named(r.cells[found.names]) in assets.names
-    ]
-    # A column of currencies, or of kinds of account, may say USD or Cash of a share too.
-    ordinary = {
-        (i, cell)
-        for row in known
-        for i, cell in enumerate(row.cells)
-        if not _CASH.fullmatch(row.cells[found.names])
-    }
-    currencies = [
-        i
-        for i, h in enumerate(found.headings)
-        if re.search(r"currency|ccy|währung", h, re.I)
-    ]
-    rows, cash, totals = list[Row](), list[Row](), list[Row]()
-    identities = set(map(id, known))
-    for row in found.rows:
-        signs = [
-            i
-            for i, cell in enumerate(row.cells)
-            if _SAYS_CASH.search(cell)
-            and _CASH.fullmatch(cell)
-            and (i, cell) not in ordinary
-            and i not in currencies
-        ]
-        if id(row) in identities:
-            # CASH and USD are also tickers.
-            (cash if found.names in signs and len(signs) > 1 else rows).append(row)
-        elif not is_number(row.cells[place]):
-            continue
-        elif total := _total(row, found, assets):
-            totals += [] if total[1] else [row]
-        elif (
-            row is found.rows[-1]
-            and not row.cells[found.names]
-            and all(is_number(c) for c in row.cells if c)
-        ):
-            totals.append(row)
-        else:
-            (cash if signs else rows).append(row)
-    if not rows:
-        raise ValueError("it has no row with an asset and a number")
-    return rows, cash, totals
 
 
 def _check_totals(
@@ -254,9 +161,12 @@ def _kind(heading: str) -> str:
 
 
 def _number_column(
-    found: Listing, rows: list[Row], column: str | None, prefer: str
+    found: Listing, assets: Assets, column: str | None, prefer: str
 ) -> int:
-    headings, by_name = found.headings, option("position_column")
+    headings = found.headings
+    rows = [
+        r for r in found.rows if assets.resembled(r.cells[found.names])
+    ] or found.rows
     if column is not None:
         if column not in headings:
             present = listing(filter(None, headings), 20) or "no header"
@@ -290,7 +200,7 @@ def _number_column(
         shown = listing(repr(headings[i]) if headings[i] else i + 1 for i in chosen)
         raise ValueError(
             f"no one heading says which numbers are the positions, of {shown}; name it with "
-            + by_name
+            + option("position_column")
             + ", or head only that one 'weight' or 'value'"
         )
     return chosen[0]

@@ -77,6 +77,8 @@ def smooth(q: Quadrangle, epsilon: Parameter) -> Quadrangle:
     `epsilon` is positive, in units of loss, and a leaf, so a schedule compiles nothing.
     The risk is never above that of `q`, and falls short by at most a multiple of
     `epsilon`: alpha / (2 (1 - alpha)) for `Quantile`, and beta for `KL`.
+    `Quantile`'s corner is rounded from -`epsilon` to `epsilon` alpha / (1 - alpha), which is
+    99 `epsilon` at 0.99, and that width must be small beside the spread of the losses.
     It stays convex, moves with a shift of the losses, and is monotone if `q` is; it is
     not homogeneous. A quadrangle that is smooth already keeps its values, and one made
     from your own function is refused.

@@ -14,7 +14,6 @@ from jaxquad._core.labels import aligned, check_weights, listing, place
 from jaxquad._core.panel import Panel
 from jaxquad._core.rows import Rows, Unmatched, on_common_rows
 from jaxquad._core.types import Either, Labels, Numbers, SameKind, Samples
-from jaxquad._core.warnings import DataWarning, warn
 from jaxquad._quadrangles.parameters import Parameter
 
 if TYPE_CHECKING:
@@ -150,7 +149,7 @@ def gather(
         given_weights,
     )
     x, y, weights, rows = on_common_rows(*given, names, are_returns)
-    _warn_of_categories(x, x_name)
+    _refuse_categories(x, x_name)
     factors, responses = Panel.of(x, x_name), Panel.of(y, y_name)
     x, y, is_single = factors.values, responses.values, responses.given.ndim == 1
     if len(x) != len(y) or y.size == 0:
@@ -201,19 +200,17 @@ def _whole_periods(table: SameKind, name: str) -> SameKind:
     return halts.left_out(table, name)
 
 
-def _warn_of_categories(x: SameKind, name: str) -> None:
+def _refuse_categories(x: SameKind, name: str) -> None:
     if not arrays.is_labelled(x):
         return
     frame = x.to_frame(x.name) if x.ndim == 1 else x
     places = [i for i, dtype in enumerate(frame.dtypes) if dtype.name == "category"]
     coded = [frame.columns[i] for i in places if frame.iloc[:, i].nunique() > 2]
     if coded:
-        arrays.as_numbers(x, name)  # Categories that are not numbers are an error.
-        warn(
-            f"the categorical column {listing(coded)} of {name} is fitted as a number, "
-            "with one slope; for a slope for each category, expand it with a formula's "
-            f"C() or pandas.get_dummies({name}, drop_first=True)",
-            DataWarning,
+        raise ValueError(
+            f"the categorical column {listing(coded)} of {name} would be fitted as a number. "
+            "For a slope for each category, expand it with a formula's C() or "
+            f"pandas.get_dummies({name}, drop_first=True); for one slope, use astype(float)"
         )
 
 

@@ -118,11 +118,11 @@ def test_a_count_of_time_stays_a_regressor(name, first):
     assert fit.coef[name] == pytest.approx(2)
 
 
-def test_categories_fitted_as_numbers_are_a_warning():
+def test_categories_fitted_as_numbers_are_refused():
     x = pd.DataFrame({"size": pd.Categorical([10, 20, 45] * 5)})
     y = np.tile([1.0, 7, 2], 5)
-    with pytest.warns(
-        jq.DataWarning, match="categorical column size.*formula.*get_dummies"
+    with pytest.raises(
+        ValueError, match=r"categorical column size.*formula.*get_dummies"
     ):
         jq.regress(jq.Median(), x, y)
     fit = jq.regress(jq.Median(), pd.get_dummies(x, drop_first=True), y)

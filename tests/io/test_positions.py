@@ -6,7 +6,8 @@ import pytest
 
 from jaxquad._cli import holdings
 from jaxquad._cli.arguments import parse
-from jaxquad._io.positions import Assets, read_groups
+from jaxquad._io.positions import read_groups
+from jaxquad._io.tickers import Assets
 
 ASSETS = pd.Index(["NA", "0005", "KO", "Stock", "BRK-B", "USD"])
 WEIGHTS = {"NA": 1.25, "0005": -0.25}, "weights"
