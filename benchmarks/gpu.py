@@ -10,10 +10,16 @@ import numpy as np
 
 import jaxquad as jq
 from benchmarks import losses, panel
-from benchmarks.harness import Row, interleaved, once
+from benchmarks.harness import Row, despite_failure, interleaved, once
 from jaxquad._execute import devices, programs
 
-ASSETS = 1000, 10_000, 100_000
+SIZES = {
+    "assets": (1000, 10_000, 100_000),
+    "constrained": (1000,),
+    "draws": (10_000,),
+    "portfolios": (64,),
+}
+Q = jq.Quantile(0.95)
 
 
 def _timed(work):
@@ -23,7 +29,7 @@ def _timed(work):
         return once(lambda: jax.block_until_ready(work()))
 
     (first, result), times = finished(), []
-    while len(times) < 9 and sum(times) < 2:
+    while len(times) < 9 and sum(times) < 1:
         times.append(finished()[0])
     return first, statistics.median(times), result
 
@@ -44,33 +50,70 @@ def require_agreement(fit, reference):
         raise AssertionError(f"an objective is {difference.max():.1e} from the CPU's")
 
 
-def _fits(q, x, y):
-    count, dtype = y.shape[1], y.dtype
-    job = f"{q}, {count:,} assets, {dtype}"
-    fit_on_host = functools.partial(jq.regress, q, x, y, dtype=dtype)
+def _on_cpu(work):
     with jax.default_device(jax.devices("cpu")[0]):
-        _, on_cpu, reference = _timed(fit_on_host)
-    with jax.enable_x64(dtype == np.float64):
+        return _timed(work)
+
+
+def _row(job, count, first, ours, on_cpu):
+    note = f"{count / ours:,.0f} a second; first call {first:.1f} s"
+    return Row(job, "the CPU", ours, on_cpu, note=note)
+
+
+def _fits(count, q, dtype, **options):
+    x, y = (array.astype(dtype) for array in panel.standard(count))
+    job = f"{q}{' with bounds' * bool(options)}, {count:,} assets, {dtype}"
+    fit_on_host = functools.partial(jq.regress, q, x, y, dtype=dtype, **options)
+    _, on_cpu, reference = _on_cpu(fit_on_host)
+    with jax.enable_x64(dtype == "float64"):
         placed = jax.block_until_ready(jax.device_put((x, y)))
-        on_device = _timed(lambda: jq.regress(q, *placed))
+        first, on_device, fit = _timed(lambda: jq.regress(q, *placed, **options))
         floor = _timed(lambda: _least_squares(*placed))[1]
-    for place, (first, ours, fit) in (
-        ("device", on_device),
-        ("host", _timed(fit_on_host)),
-    ):
-        require_agreement(fit, reference)
-        note = f"{count / ours:,.0f} fits a second; first call {first:.1f} s"
-        yield Row(f"{job}, on the {place}", "the CPU", ours, on_cpu, note=note)
-    yield Row(f"{job}, on the device", "least squares", on_device[1], floor)
+    require_agreement(fit, reference)
+    yield _row(f"{job}, on the device", count, first, on_device, on_cpu)
+    yield Row(f"{job}, on the device", "least squares", on_device, floor)
+    first, ours, fit = _timed(fit_on_host)
+    require_agreement(fit, reference)
+    yield _row(f"{job}, on the host", count, first, ours, on_cpu)
 
 
-def gpu(assets=ASSETS):
-    x, y = panel.standard(max(assets))
-    cases = [(jq.Quantile(0.95), count) for count in assets]
-    for dtype in np.float32, np.float64:
-        for q, count in [*cases, (jq.EVaR(0.95), max(assets))]:
-            yield from _fits(q, x.astype(dtype), y[:, :count].astype(dtype))
-    yield from losses.cvar(has_targets=False)
+def _bootstrap(draws):
+    x, y = panel.standard(1)
+    fit = jq.regress(Q, x, y[:, 0])
+
+    def errors():
+        return fit.inference(draws=draws).bse
+
+    (_, on_cpu, reference), (first, ours, found) = _on_cpu(errors), _timed(errors)
+    np.testing.assert_allclose(found, reference, rtol=1e-6)
+    yield _row(f"{draws:,} bootstrap fits", draws, first, ours, on_cpu)
+
+
+def _portfolios(count, days=756, assets=20):
+    returns = panel.standard(assets, count * days)[1].reshape(count, days, assets)
+    solve = jax.jit(jax.vmap(lambda r: jq.portfolio.min_risk(Q, r, l2=0.01)))
+    with jax.enable_x64(True):
+        _, on_cpu, reference = _on_cpu(lambda: solve(returns))
+        first, ours, found = _timed(lambda: solve(returns))
+    require_agreement(found, jax.device_get(reference))
+    job = f"{count:,} portfolios of least CVaR, {days} x {assets}, float64"
+    yield _row(job, count, first, ours, on_cpu)
+
+
+def gpu(assets, constrained, draws, portfolios):
+    """The smallest jobs come first, so that a short loan of a card still yields figures."""
+    jobs = [(_fits, count, Q, "float32") for count in sorted(assets)]
+    for count in sorted(assets)[:1]:
+        jobs += [(_fits, count, Q, "float64"), (_fits, count, jq.EVaR(0.95), "float32")]
+    bounded = functools.partial(_fits, bounds=(0, None))
+    jobs += [(bounded, count, Q, "float32") for count in constrained]
+    jobs += [(_bootstrap, count) for count in draws]
+    # A portfolio is the work of some fifty fits.
+    ordered = [(job[1], job) for job in jobs]
+    ordered += [(50 * count, (_portfolios, count)) for count in portfolios]
+    for _, (job, *arguments) in sorted(ordered, key=lambda pair: pair[0]):
+        yield from despite_failure(", ".join(map(str, arguments)), job, *arguments)
+    yield from despite_failure("CVaR", losses.cvar, has_targets=False)
 
 
 def host_work(assets=20_000):

@@ -14,7 +14,7 @@ from jax import ShapeDtypeStruct as Spec
 import jaxquad as jq
 from benchmarks import h100
 from benchmarks.families import QUADRANGLES
-from jaxquad._execute import devices, programs, shapes
+from jaxquad._execute import devices, memory, programs, shapes
 from jaxquad._optimize.plan import Backend
 from jaxquad._regression import fitting, responses
 from jaxquad._regression.design import standardise
@@ -168,7 +168,7 @@ def main():
     with (
         jax.enable_x64(True),
         mock.patch.object(devices, "accelerators", lambda: 1),
-        mock.patch.object(devices, "free_memory", lambda: (np.inf, _FREE)),
+        mock.patch.object(memory, "free_memory", lambda: (np.inf, _FREE)),
     ):
         cases = (checks[c](families[f]) for f in options.family for c in options.check)
         for name, call, promise in itertools.chain(loading(jq.Median()), *cases):

@@ -2,6 +2,7 @@
 
 import statistics
 import time
+import traceback
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,10 @@ class Row(NamedTuple):
     note: str = ""
     unit: str = "s"
 
+    def margin(self):
+        """Under 1, the row misses its target, or else the aim of twice a peer's speed."""
+        return self.theirs / self.ours / (self.target or 2)
+
     def markdown(self):
         ratio = self.theirs / self.ours
         verdict = ""
@@ -33,6 +38,25 @@ class Row(NamedTuple):
 HEADER = (
     "| Job | Against | jaxquad | Peer | Ratio | Target | Note |\n" + "|---" * 7 + "|"
 )
+
+
+class Missing(Exception):
+    """A peer or a data set is not there; the message says how to get it."""
+
+
+class Failure(str):
+    """The line of a job that raised an error."""
+
+
+def despite_failure(name, job, *arguments, **options):
+    """The rows of a job, and a line in place of any error, so that later jobs still run."""
+    try:
+        yield from job(*arguments, **options)
+    except Missing as missing:
+        yield f"| {name} | skipped | | | | | {missing} |"
+    except Exception as error:
+        traceback.print_exc()
+        yield Failure(f"| {name} | FAILED | | | | | {type(error).__name__} |")
 
 
 def campaign_line(name, found, target, met, note):

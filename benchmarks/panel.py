@@ -6,10 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
+SEED = 0  # `python -m benchmarks --seed` sets it.
+
 
 def standard(assets=1000, days=2520, factors=5, seed=0):
     """Decimal returns: correlated t(5) factors, and heteroscedastic t(4) noise."""
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(SEED + seed)
     mixing = np.linalg.cholesky(0.3 + 0.7 * np.eye(factors)).T
     x = 0.01 * np.sqrt(3 / 5) * rng.standard_t(5, (days, factors)) @ mixing
     loadings = rng.normal(0.5, 0.5, (factors, assets))

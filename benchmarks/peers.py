@@ -10,9 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-
-class Missing(Exception):
-    """A peer or a data set is not there; the message says how to get it."""
+from benchmarks.harness import Missing
 
 
 def require(module, package=None):

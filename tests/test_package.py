@@ -20,7 +20,7 @@ ORDER = {
     "": "_moved _core _numerics _execute _quadrangles _optimize _regression _inference "
     "_report _factor _desk portfolio training _io _drawing plot sklearn _api _cli "
     "__init__ __main__",
-    "_execute": "devices progress cache programs shapes executor",
+    "_execute": "devices memory progress cache programs shapes executor",
     "_optimize": "status settings operators losses problem curves program scaling solver "
     "bound working_set certificate projection interior_point fast cutting_planes least_norm "
     "first_order plan cascade active_set implicit prices region infeasibility",

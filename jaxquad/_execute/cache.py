@@ -212,7 +212,30 @@ def _read(path: Path, device: jax.Device) -> jax.stages.Compiled:
     code, inputs, outputs = pickle.loads(content)
     if b"lapack_" in code:
         _link_lapack()
-    return deserialize_and_load(code, inputs, outputs, device.client, [device])
+    with _without_xla_log():
+        return deserialize_and_load(code, inputs, outputs, device.client, [device])
+
+
+@contextlib.contextmanager
+def _without_xla_log() -> Iterator[None]:
+    """On many CPUs, jaxlib 0.10.1 takes its own tuning hints for missing instructions.
+
+    It then logs a false warning of a crash for each program that it loads. A program for
+    another processor has another name here, and a real failure raises an error.
+    """
+    if jaxlib.__version__ != "0.10.1" or jax.config.values["jax_logging_level"] not in (
+        None,
+        "NOTSET",
+    ):
+        yield
+        return
+    from jaxlib.utils import absl_set_min_log_level  # type: ignore[import-not-found]
+
+    absl_set_min_log_level(3)  # fatal errors only
+    try:
+        yield
+    finally:
+        absl_set_min_log_level(int(os.environ.get("TF_CPP_MIN_LOG_LEVEL", 1)))
 
 
 @functools.cache

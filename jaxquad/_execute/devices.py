@@ -1,13 +1,11 @@
-"""The devices at hand: their threads, their meshes and their memory."""
+"""The devices at hand: their threads and their meshes."""
 
 import contextlib
-import math
 import os
 import queue
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import TypeVar
 
 import jax
@@ -54,7 +52,7 @@ def put_beside(tree: Tree, *data: object) -> Tree:
     return jax.device_put(tree, next((x.device for x in committed), None))
 
 
-def _workers() -> list[jax.Device]:
+def workers() -> list[jax.Device]:
     """A device for each thread. A spare one prepares a chunk while others compute."""
     devices = local_devices()
     if accelerators():
@@ -70,7 +68,7 @@ def in_threads(
 
     Leaving early abandons the items that wait, as Ctrl-C needs.
     """
-    devices = _workers()
+    devices = workers()
     idle: queue.SimpleQueue[jax.Device] = queue.SimpleQueue()
     for device in devices:
         idle.put(device)
@@ -145,28 +143,3 @@ def over_mesh(
     if count % mesh.size:
         result = jax.tree.map(lambda array: array[:count], placed(result, whole))
     return result
-
-
-def room_for(each: int, is_alone: bool = False) -> int:
-    """How many problems of `each` bytes a call may take, with half the memory to spare."""
-    threads, (host, device) = _workers(), free_memory()
-    if not accelerators():
-        device = host / len(local_devices())
-    calls = 1 if is_alone else threads.count(threads[0])
-    return int(min(device / (2 * calls * each), 2**30))
-
-
-def free_memory() -> tuple[float, float]:
-    """The bytes that this process can still have, on the host and on its device."""
-    limits = [math.inf]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with contextlib.suppress(OSError, IndexError, ValueError):
-        report = Path("/proc/meminfo").read_text()
-        limits.append(1024 * int(report.split("MemAvailable:")[1].split()[0]))
-    with contextlib.suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    on_device = default_device().memory_stats() or {}
-    # The processes of a cluster must all plan the same program.
-    used = on_device.get("bytes_in_use", 0) * (jax.process_count() == 1)
-    return min(limits), on_device.get("bytes_limit", math.inf) - used

@@ -6,6 +6,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxquad._core.arrays import cast, namespace
+from jaxquad._core.types import SameKind
+from jaxquad._numerics.order_statistics import Distortion
 from jaxquad._numerics.samples import outcome, with_value
 
 
@@ -14,7 +16,7 @@ def mass_tolerance(dtype: jnp.dtype) -> float:
     return max(1e-12, 4 * float(jnp.finfo(dtype).eps))
 
 
-def _slack(tail: Array) -> Array:
+def _slack(tail: SameKind) -> SameKind:
     # The second term is the rounding of a level near 1, which 1 - level inherits.
     return mass_tolerance(tail.dtype) * tail + jnp.finfo(tail.dtype).eps / 2
 
@@ -144,3 +146,12 @@ def tail_mean(x: Array, p: Array, tail: Array) -> Array:
 def tail_sum(x: Array, p: Array, tail: Array) -> Array:
     """The weighted sum over the top mass `tail`, which may be zero."""
     return jnp.sum(_tail_weights(x, p, tail)[0] * x)
+
+
+def tail_mean_distortion(tail: float) -> Distortion:
+    return Distortion(lambda share: np.minimum(share / tail, 1), tail)
+
+
+def lower_quantile_distortion(tail: float) -> Distortion:
+    limit = tail + _slack(np.float64(tail))
+    return Distortion(lambda share: share > limit, limit)

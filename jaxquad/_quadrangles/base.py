@@ -16,6 +16,7 @@ from jaxtyping import Bool
 
 from jaxquad._core.arrays import is_traced
 from jaxquad._core.types import Either, Numbers, SameKind
+from jaxquad._numerics.order_statistics import Distortion
 from jaxquad._numerics.samples import binary_unit, centre, mean, on_support
 from jaxquad._quadrangles.evaluation import Functional, evaluate
 from jaxquad._quadrangles.parameters import Interval, Parameter
@@ -59,7 +60,7 @@ class Quadrangle(eqx.Module):
         where: "Numbers | None" = None,
     ) -> SameKind:
         """The risk: the least C + regret(x - C), or the mean plus the deviation."""
-        return self._evaluate(_member("_risk"), x, weights, axis, where)
+        return self._evaluate_ranked("_risk", x, weights, axis, where)
 
     def deviation(
         self,
@@ -70,7 +71,7 @@ class Quadrangle(eqx.Module):
         where: "Numbers | None" = None,
     ) -> SameKind:
         """The deviation: the least error(x - C), which is zero on constants."""
-        return self._evaluate(_member("_deviation"), x, weights, axis, where)
+        return self._evaluate_ranked("_deviation", x, weights, axis, where)
 
     def regret(
         self,
@@ -103,7 +104,7 @@ class Quadrangle(eqx.Module):
         where: "Numbers | None" = None,
     ) -> SameKind:
         """The least constant C that minimises error(x - C)."""
-        return self._evaluate(_member("_statistic"), x, weights, axis, where)
+        return self._evaluate_ranked("_statistic", x, weights, axis, where)
 
     def statistic_interval(
         self,
@@ -143,6 +144,17 @@ class Quadrangle(eqx.Module):
     def _evaluate(self, functional: Functional, *arguments: SameKind) -> SameKind:
         return evaluate(functional, with_arrays(self), *arguments)
 
+    def _evaluate_ranked(self, name: str, *arguments: SameKind) -> SameKind:
+        """A member that may be a weighted sum of the sorted outcomes."""
+        q, distortion = with_arrays(self), None
+        if not is_traced(q) and in_range(q):
+            distortion = (
+                q._statistic_distortion() if name == "_statistic" else q._distortion()
+            )
+        if distortion is not None and name == "_deviation":
+            distortion = distortion._replace(less_mean=True)
+        return evaluate(_member(name), q, *arguments, distortion=distortion)
+
     def _risk(self, x: Array, p: Array) -> Array:
         return mean(x, p) + self._deviation(x, p)
 
@@ -176,6 +188,14 @@ class Quadrangle(eqx.Module):
 
     def _structure(self) -> Structure | None:
         """The shape that a solver may exploit, if there is one."""
+        return None
+
+    def _distortion(self) -> Distortion | None:
+        """The risk's distortion, if it is spectral. The parameters are on the host."""
+        return None
+
+    def _statistic_distortion(self) -> Distortion | None:
+        """Likewise for the statistic, if it is a weighted mean of quantiles."""
         return None
 
     def _summands(self) -> tuple[Structure, ...] | None:

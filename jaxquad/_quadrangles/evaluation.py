@@ -16,13 +16,17 @@ from jaxquad._core.frames import as_tables, unstacked
 from jaxquad._core.labels import aligned, check_weights, place
 from jaxquad._core.types import Either, Flags, Labelled, SameKind, Samples
 from jaxquad._execute import programs, shapes
-from jaxquad._execute.devices import mesh_of, put_beside
+from jaxquad._execute.devices import accelerators, in_threads, mesh_of, put_beside
+from jaxquad._execute.memory import room_for
+from jaxquad._numerics.order_statistics import Distortion, distorted_means
 
 if TYPE_CHECKING:
     import pandas as pd
 
 # (parameters, outcomes, weights) -> a number, a pair, or a value for each outcome
 Functional = Callable[[PyTree, Array, Array], Array | tuple[Array, Array]]
+# A risk and its gradient keep at most so many arrays of the size of the outcomes.
+_COPIES = 16
 
 
 class _Sample(NamedTuple):
@@ -45,8 +49,13 @@ def evaluate(
     weights: SameKind,
     axis: int | None,
     where: SameKind,
+    *,
+    distortion: Distortion | None = None,
 ) -> SameKind:
-    """Apply `functional` to every sample along `axis` of `x`. `q` are its parameters."""
+    """Apply `functional` to every sample along `axis` of `x`. `q` are its parameters.
+
+    If it has a `distortion`, NumPy sorts equally likely outcomes that are on the host.
+    """
     x, weights, where = as_tables({"x": x, "weights": weights, "where": where})
     if axis is not None and arrays.is_labelled(x) and x.index.nlevels == 2:
         x, weights, where = _by_asset(x, weights, where)
@@ -60,6 +69,15 @@ def evaluate(
         raise ValueError("x is empty: a risk needs at least one outcome")
 
     axes = x.axes if arrays.is_labelled(x) else None
+    dtype = arrays.working_dtype(values) if in_jax else np.dtype(np.float64)
+    are_alike = weights is None and where is None and values.size > 0
+    if distortion and are_alike and (not in_jax or _is_at_hand(q, values)):
+        found = _by_sorting(distortion, np.asarray(values), axis, axes is not None)
+        # The general way names what is wrong with the input, and never overflows.
+        if np.isfinite(found).all():
+            if in_jax:
+                return put_beside(found.astype(dtype), values)
+            return _labelled(found, x, axis)
     if axes is None and arrays.is_labelled(weights):
         where = aligned(where, weights.index, "where")
     weights = _shaped(weights, "weights", values.shape, axes, axis)
@@ -73,17 +91,31 @@ def evaluate(
     if not in_jax:
         _check(values, weights, where, present, axes, axis)
         with arrays.on_host():
-            result = _padded(functional, q, sample, np.dtype(np.float64))
+            result = _padded(functional, q, sample, dtype)
         return jax.tree.map(lambda part: _labelled(part, x, axis), result)
-    dtype = arrays.working_dtype(values)
     if arrays.is_staged() or mesh_of(values) is not None:
         sample = sample._replace(x=jnp.asarray(values, dtype))
         return programs.traced(_apply, functional, q, sample)
-    # A user's function may close over a traced value.
-    if not (arrays.is_on_host(q, sample) and programs.is_own_code(q)):
+    if not _is_at_hand(q, sample):
         return _padded(functional, q, sample._replace(x=jnp.asarray(values)), dtype)
     result = _padded(functional, q, arrays.fetched(sample), dtype)
     return put_beside(result, values)
+
+
+def _is_at_hand(q: PyTree, data: PyTree) -> bool:
+    """Whether NumPy can read the data now. A user's function may close over a traced value."""
+    is_concrete = arrays.is_on_host(q, data) and not arrays.is_staged()
+    return is_concrete and programs.is_own_code(q)
+
+
+def _by_sorting(
+    distortion: Distortion, x: np.ndarray, axis: int | None, skips_nan: bool
+) -> np.ndarray:
+    x = x.ravel("K") if axis is None else np.moveaxis(x, axis, -1)
+    if x.dtype not in (np.float32, np.float64):
+        x = x.astype(np.float64)
+    samples = x.reshape(-1, x.shape[-1])
+    return distorted_means(samples, distortion, skips_nan).reshape(x.shape[:-1])
 
 
 def _by_asset(x: SameKind, *vectors: SameKind) -> list[SameKind]:
@@ -166,40 +198,73 @@ def _check(
 def _padded(
     functional: Functional, q: PyTree, sample: _Sample, dtype: np.dtype
 ) -> PyTree[Either]:
-    """`_apply`, on the samples as the rows of a matrix of one of few shapes."""
+    """`_apply`, on the samples as the rows of matrices of one of few shapes."""
     x, xp, axis = sample.x, arrays.namespace(sample.x), sample.axis
-    weights = np.ones((), dtype) if sample.weights is None else sample.weights
-    weights = xp.broadcast_to(sample.masked(weights), x.shape)
-    x, weights = (
-        a.ravel() if axis is None else xp.moveaxis(a, axis, -1) for a in (x, weights)
+    weights = sample.masked(
+        np.ones((), dtype) if sample.weights is None else sample.weights
     )
-    *others, rows = x.shape
+    rows = x.size if axis is None else x.shape[axis]
+    others = () if axis is None else x.shape[:axis] + x.shape[axis + 1 :]
     count = math.prod(others)
-    size = shapes.plan(rows, count, pads_rows=programs.is_own_code(q))
-    shape = (size.samples,) * (count != 1) + (size.rows,)
-    # Added samples repeat real ones: an empty one would run its searches to their limits.
-    order = np.resize(np.arange(count), size.samples) if count != 1 else 0
-    x, weights = (
-        shapes.padded(a.reshape(count, rows)[order], shape, dtype) for a in (x, weights)
-    )
-    matrix = _Sample(x, weights, [], x.ndim - 1)
-    if xp is np:
-        result = programs.call(_apply, functional, q, matrix, effort=size.effort)
-    else:
-        result = programs.traced(_apply, functional, q, matrix)
 
-    def trimmed(part: Array) -> Array:
-        is_number, part = part.ndim < x.ndim, xp.asarray(part)
-        if is_number:
-            return part.reshape(-1)[:count].reshape(others)
-        part = part.reshape(-1, size.rows)[:count, :rows].reshape(*others, rows)
-        return (
-            part.reshape(sample.x.shape)
-            if axis is None
-            else xp.moveaxis(part, -1, axis)
+    def as_rows(array: Samples) -> Samples:
+        """A row for each sample, or just one if the samples share it."""
+        shape = x.shape
+        if axis is not None and (
+            array.ndim == 0 or array.size == array.shape[axis] == rows
+        ):
+            shape = tuple(rows if i == axis else 1 for i in range(x.ndim))
+        array = xp.broadcast_to(array, shape)
+        return (array if axis is None else xp.moveaxis(array, axis, -1)).reshape(
+            -1, rows
         )
 
-    return jax.tree.map(trimmed, result)
+    matrices = as_rows(x), as_rows(weights)
+    size = shapes.plan(rows, count, pads_rows=programs.is_own_code(q))
+    height = _chunk(size, dtype, xp is np)
+
+    def padded(matrix: Samples, start: int) -> Samples:
+        if len(matrix) == 1:
+            shape = (1,) * (count != 1) + (size.rows,)
+            return shapes.padded(matrix if count != 1 else matrix[0], shape, dtype)
+        part = matrix[start : start + height]
+        if len(part) < height:
+            # Added samples repeat real ones: an empty one would run its searches to their limits.
+            part = part[np.resize(np.arange(len(part)), height)]
+        return shapes.padded(part, (height, size.rows), dtype)
+
+    def of_chunk(start: int) -> PyTree[Either]:
+        x, weights = (padded(matrix, start) for matrix in matrices)
+        chunk = _Sample(x, weights, [], x.ndim - 1)
+        if xp is not np:
+            return programs.traced(_apply, functional, q, chunk)
+        return arrays.fetched(
+            programs.call(_apply, functional, q, chunk, effort=size.effort)
+        )
+
+    def joined(*parts: Array) -> Array:
+        part = parts[0] if len(parts) == 1 else xp.concatenate(parts)
+        if part.ndim == (count != 1):
+            return part.reshape(-1)[:count].reshape(others)
+        part = part.reshape(-1, size.rows)[:count, :rows].reshape(*others, rows)
+        return part.reshape(x.shape) if axis is None else xp.moveaxis(part, -1, axis)
+
+    starts = range(0, max(count, 1), max(height, 1))
+    mapped = in_threads if xp is np and len(starts) > 1 else map
+    return jax.tree.map(joined, *mapped(of_chunk, starts))
+
+
+def _chunk(size: shapes.Size, dtype: np.dtype, is_on_host: bool) -> int:
+    """How many samples one call takes. Those on a device are split only to save memory."""
+    if size.is_small or size.samples <= 1:
+        return size.samples
+    room = max(
+        room_for(_COPIES * size.rows * dtype.itemsize, is_alone=not is_on_host), 1
+    )
+    if not is_on_host:
+        return min(size.samples, 1 << room.bit_length() - 1)
+    size = size._replace(room=room, accelerators=accelerators())
+    return size.chunk(size.samples, 1)
 
 
 def _apply(functional: Functional, q: PyTree, sample: _Sample) -> PyTree[Array]:

@@ -4,13 +4,20 @@ from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxquad._core.types import Numbers, Rows, Scalar
 from jaxquad._numerics.convex import minimum
+from jaxquad._numerics.order_statistics import Distortion
 from jaxquad._numerics.ranking import ranked
 from jaxquad._numerics.samples import mean
-from jaxquad._numerics.selection import lower_quantile, tail_mean, upper_quantile
+from jaxquad._numerics.selection import (
+    lower_quantile,
+    tail_mean,
+    tail_mean_distortion,
+    upper_quantile,
+)
 from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._quadrangles.mixture import mix
 from jaxquad._quadrangles.parameters import (
@@ -74,6 +81,15 @@ class MixedQuantile(Quadrangle):
 
         half = jnp.full((), 0.5, x.dtype)
         return -minimum(lambda stretch: -gain(stretch), half, half, limits=(0, 1))
+
+    def _distortion(self) -> Distortion:
+        parts = [tail_mean_distortion(1 - float(alpha)) for alpha in self.alphas]
+
+        def of_share(share: np.ndarray) -> np.ndarray:
+            values = [part.function(share) for part in parts]
+            return np.average(values, axis=0, weights=np.array(self.weights))
+
+        return Distortion(of_share, max(part.reach for part in parts))
 
     def _smoothed(self, epsilon: Parameter) -> Quadrangle:
         return mix(map(Quantile, self.alphas), self.weights)._smoothed(epsilon)

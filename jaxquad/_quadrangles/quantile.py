@@ -6,8 +6,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxquad._numerics.order_statistics import Distortion
 from jaxquad._numerics.samples import mean
-from jaxquad._numerics.selection import lower_quantile, tail_mean, upper_quantile
+from jaxquad._numerics.selection import (
+    lower_quantile,
+    lower_quantile_distortion,
+    tail_mean,
+    tail_mean_distortion,
+    upper_quantile,
+)
 from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._quadrangles.parameters import Interval, Parameter, level, parameter
 from jaxquad._quadrangles.rounded import RoundedPinball
@@ -46,6 +53,12 @@ class Quantile(Quadrangle):
 
     def _upper_statistic(self, x: Array, p: Array) -> Array:
         return upper_quantile(x, p, 1 - self.alpha)
+
+    def _distortion(self) -> Distortion:
+        return tail_mean_distortion(1 - float(self.alpha))
+
+    def _statistic_distortion(self) -> Distortion:
+        return lower_quantile_distortion(1 - float(self.alpha))
 
     def _level(self) -> Parameter:
         return self.alpha

@@ -8,9 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxquad._core.arrays import on_host
+from jaxquad._execute import programs, shapes
+from jaxquad._numerics.order_statistics import Distortion
 from jaxquad._numerics.ranking import ranked
 from jaxquad._numerics.samples import centre, mean, with_value
-from jaxquad._quadrangles.functions import function, rank_of, stacking, values_on
+from jaxquad._quadrangles.functions import (
+    called,
+    function,
+    rank_of,
+    stacking,
+    values_on,
+)
 from jaxquad._quadrangles.parameters import Interval
 from jaxquad._quadrangles.user_defined import AboutTheMean
 
@@ -43,6 +52,16 @@ class Spectral(AboutTheMean):
 
     def _deviation(self, x: Array, p: Array) -> Array:
         return mean((self._density(x, p) - 1) * (x - centre(x, p)), p)
+
+    def _distortion(self) -> Distortion:
+        def of_share(share: np.ndarray) -> np.ndarray:
+            size = shapes.plan(len(share), 1)
+            grid = np.resize(share, size.rows)
+            with on_host():
+                found = programs.call(called, self.distortion, grid, effort=size.effort)
+                return np.asarray(found)[: len(share)]
+
+        return Distortion(of_share)
 
     def _density(self, x: Array, p: Array) -> Array:
         rank, mass, _, above, _ = ranked(x, p)

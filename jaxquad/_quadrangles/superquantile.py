@@ -4,13 +4,15 @@ from collections.abc import Iterator
 from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxquad._numerics.convex import minimum
 from jaxquad._numerics.isotonic import decreasing_pools
+from jaxquad._numerics.order_statistics import Distortion
 from jaxquad._numerics.ranking import Ranking, pooled, ranked
 from jaxquad._numerics.samples import centre, mean, with_value
-from jaxquad._numerics.selection import tail_mean
+from jaxquad._numerics.selection import tail_mean, tail_mean_distortion
 from jaxquad._quadrangles.base import Quadrangle
 from jaxquad._quadrangles.parameters import Interval, Parameter, level, parameter
 
@@ -49,6 +51,18 @@ class Superquantile(Quadrangle):
 
     def _statistic(self, x: Array, p: Array) -> Array:
         return tail_mean(x, p, 1 - self.alpha)
+
+    def _distortion(self) -> Distortion:
+        cvar = self._statistic_distortion()
+
+        def of_share(share: np.ndarray) -> np.ndarray:
+            part = cvar.function(share)
+            return part * (1 - np.log(part))
+
+        return cvar._replace(function=of_share)
+
+    def _statistic_distortion(self) -> Distortion:
+        return tail_mean_distortion(1 - float(self.alpha))
 
     def _level(self) -> Parameter:
         return self.alpha

@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxquad._core import arrays
-from jaxquad._execute import devices, executor, programs, shapes
+from jaxquad._execute import devices, executor, memory, programs, shapes
 from jaxquad._execute.executor import Batch
 from jaxquad._execute.progress import progress_bar
 from jaxquad._optimize.status import UNPROVEN, Status
@@ -185,7 +185,7 @@ def _require_memory(
     working = max(working, shapes.working_bytes(rows, columns, terms, np.float64))
     stay_on_device = any(array is not None for array in data.in_jax)
     needs = results + working, stay_on_device * results + working
-    for needed, free in zip(needs, devices.free_memory(), strict=True):
+    for needed, free in zip(needs, memory.free_memory(), strict=True):
         if needed > free:
             fewer_fits = "fit fewer responses, levels or windows in one call"
             if identifier:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxquad._core.arrays import Tree, fetched, namespace
 from jaxquad._core.types import Counts, Flags, Points, Samples, Scalars
 from jaxquad._execute import executor, programs
-from jaxquad._execute.devices import room_for
+from jaxquad._execute.memory import room_for
 from jaxquad._execute.shapes import Size, padded, working_bytes
 from jaxquad._numerics.linalg import diagonal, dot, whitener
 from jaxquad._numerics.tall import Columns

@@ -83,6 +83,6 @@ def test_the_benchmark_notices_a_wrong_answer():
 
 
 def test_the_benchmark_runs_without_a_card():
-    rows = list(gpu.gpu(assets=[70]))
-    assert len(rows) == 15
+    rows = list(gpu.gpu(assets=[70], constrained=[70], draws=[70], portfolios=[2]))
+    assert len(rows) == 17
     assert all(row.ours > 0 and row.theirs > 0 for row in rows)

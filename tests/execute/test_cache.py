@@ -32,7 +32,7 @@ def compiles(folder, compilations):
     def compiles(q=jq.Mean(), expected=2 + np.sqrt(3.5)):  # noqa: B008
         programs._loaded.clear()
         compilations.clear()
-        assert q.risk(SAMPLE) == pytest.approx(expected)
+        assert q.risk(SAMPLE, np.ones(len(SAMPLE))) == pytest.approx(expected)
         return bool(compilations)
 
     return compiles
@@ -200,7 +200,7 @@ WITHOUT_SERIALISATION = """
 import sys
 sys.modules["jax.experimental.serialize_executable"] = None
 import jaxquad as jq
-print(jq.Quantile(0.5).risk([5, 2, 2, 2]))
+print(jq.Quantile(0.5).risk([5, 2], [1, 3]))
 """
 
 
@@ -252,7 +252,7 @@ def test_every_family_can_be_stored(q, monkeypatch):
 
     monkeypatch.setattr(programs, "_loaded", type(programs._loaded)())
     monkeypatch.setattr(cache, "cached", name_only)
-    for work in lambda: q.risk(Y), lambda: jq.regress(q, X, Y):
+    for work in lambda: q.risk(Y, np.ones(len(Y))), lambda: jq.regress(q, X, Y):
         with pytest.raises(Named):
             work()
 
@@ -279,6 +279,12 @@ def test_processes_at_once_and_then_the_next_day(folder):
     assert max(run_at_once(100, 100)) == 1
     assert run_at_once(101) == [0]
     assert len(list(folder.iterdir())) == 1
+
+
+def test_a_stored_program_loads_without_a_word(folder, capfd, monkeypatch):
+    monkeypatch.delenv("TF_CPP_MIN_LOG_LEVEL", raising=False)
+    assert run_at_once(100) + run_at_once(101) == [1, 0]
+    assert not capfd.readouterr().err
 
 
 def test_a_program_from_jaxs_own_cache_is_not_stored(folder, monkeypatch):

@@ -7,7 +7,7 @@ import pytest
 
 import jaxquad as jq
 from benchmarks import h100
-from jaxquad._execute import devices, programs, shapes
+from jaxquad._execute import devices, memory, programs, shapes
 
 
 @pytest.mark.parametrize("cards", [1, 2, 4])
@@ -24,9 +24,7 @@ def test_every_card_gets_work_and_little_padding(count, cards):
 def test_short_memory_gives_smaller_chunks_and_the_same_fits(monkeypatch):
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(1100, 2)), rng.normal(size=(1100, 64))
-    memory = (
-        2 * len(devices._workers()) * 8 * shapes.working_bytes(1280, 3, 1, "float64")
-    )
+    free = 2 * len(devices.workers()) * 8 * shapes.working_bytes(1280, 3, 1, "float64")
     sizes, call = set(), programs.call
 
     def watched(function, *arguments, **options):
@@ -34,7 +32,7 @@ def test_short_memory_gives_smaller_chunks_and_the_same_fits(monkeypatch):
             sizes.add(len(arguments[2].y))
         return call(function, *arguments, **options)
 
-    monkeypatch.setattr(devices, "free_memory", lambda: (memory, np.inf))
+    monkeypatch.setattr(memory, "free_memory", lambda: (free, np.inf))
     monkeypatch.setattr(programs, "call", watched)
     fit = jq.regress(jq.Mean(), x, y)
     assert sizes == {8}
@@ -44,14 +42,14 @@ def test_short_memory_gives_smaller_chunks_and_the_same_fits(monkeypatch):
 
 @pytest.mark.parametrize("call", [lambda f: f, jax.jit], ids=["eager", "jit"])
 def test_a_job_that_a_device_cannot_hold_is_refused_with_its_size(call, monkeypatch):
-    monkeypatch.setattr(devices, "free_memory", lambda: (np.inf, 2**24))
+    monkeypatch.setattr(memory, "free_memory", lambda: (np.inf, 2**24))
     x, y = jnp.ones((4000, 2)), jnp.ones((4000, 500))
     with pytest.raises(MemoryError, match=r"500 fits of 4,000 rows .*identifier=False"):
         call(lambda x, y: jq.regress(jq.Mean(), x, y, identifier=True))(x, y)
 
 
 def test_the_terms_of_a_family_count_towards_its_memory(monkeypatch):
-    monkeypatch.setattr(devices, "free_memory", lambda: (np.inf, 2**28))
+    monkeypatch.setattr(memory, "free_memory", lambda: (np.inf, 2**28))
     q = jq.MixedQuantile(np.arange(1, 20) / 20, np.ones(19))
     with pytest.raises(MemoryError, match="use fewer rows"):
         jq.regress(q, np.ones((10**5, 2)), np.ones(10**5))

@@ -34,13 +34,15 @@ def test_a_fit_and_a_risk_are_one_program_each_for_all_these_shapes(fresh):
         for q in Q, jq.Quantile(0.333), jq.reflect(Q), jq.scale(Q, 2), jq.Median():
             assert jq.regress(q, x, y, tol=1e-9, max_steps=500).converged
         assert jq.regress(Q, x, y, half_life=rows).converged
-        assert jq.Quantile(1 - 1 / rows).risk(y) == pytest.approx(y.max())
+        assert jq.Quantile(1 - 1 / rows).risk(y, np.ones(rows)) == pytest.approx(
+            y.max()
+        )
     assert len(fresh) == 2
 
 
 JOBS = {
-    "risks of a panel": lambda rows: Q.risk(data(rows, 1, rows // 10)[1]),
-    "risk of a JAX array": lambda rows: Q.risk(jax.device_put(data(rows)[1])),
+    "errors of a panel": lambda rows: Q.error(data(rows, 1, rows // 10)[1]),
+    "error of a JAX array": lambda rows: Q.error(jax.device_put(data(rows)[1])),
     "smoothed risk": lambda rows: jq.smooth(jq.Mean(), 1 / rows).risk(data(rows)[1]),
     "panel": lambda rows: jq.regress(jq.Expectile(0.9), *data(rows, 3, rows)),
     "JAX arrays": lambda rows: jq.regress(jq.Mean(), *jax.device_put(data(rows))),
