@@ -7,6 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from jaxquad._cli import holdings, values
+from jaxquad._core.warnings import DataWarning, warn
 from jaxquad._core.wealth import MOST_LEVERAGE, are_amounts
 
 
@@ -52,9 +53,14 @@ class Budget(NamedTuple):
 
     def size(self, text: str, flag: str) -> float:
         """A limit on positions or trades. A percentage is of the budget."""
-        return self._number(
-            text, flag, least=min(MOST_LEVERAGE, abs(self.total or 0) / 50)
-        )
+        least = min(MOST_LEVERAGE, abs(self.total or 0) / 50)
+        number = self._number(text, flag, least)
+        if self.total == 1 and MOST_LEVERAGE <= number <= 100 and "%" not in text:
+            warn(
+                f"{flag} {text} is {number:g} times the wealth; for a percentage write {text}%",
+                DataWarning,
+            )
+        return number
 
     def gain(self, text: str, flag: str) -> float:
         """A limit on a return or a risk, which is far smaller than the positions."""

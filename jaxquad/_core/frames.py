@@ -29,6 +29,8 @@ def as_tables(
     }
     for name in tables:
         tables[name] = table = _unstacked(name, tables, are_returns)
+        if table is not given[name] and is_labelled(given[name]):
+            table.attrs = given[name].attrs  # They record its holidays and halts.
         # Without an index, a dated vector takes a frame.
         if name in _VECTORS and table is not given[name] and table.shape[1:] == (1,):
             tables[name] = table.iloc[:, 0]

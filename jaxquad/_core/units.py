@@ -23,7 +23,8 @@ RATE_HEADING = re.compile(
     re.IGNORECASE,
 )
 LOG_HEADING = re.compile(
-    r"(?<![a-z])(?:log|ln)(?:arithmic)?[\W_]*(?:ret|diff|rend)|^lret$|continuously.compounded",
+    r"(?<![a-z])(?:log|ln)(?:arithmic)?[\W_]*(?:ret|diff|rend)|^lret$|continuously.compounded"
+    r"|^(?:r|ret\w*?)[\W_]+(?:log|ln)$|^(?-i:dlog)|^(?:log|ln)(?:1p|\s*\(\s*1\s*\+)",
     re.IGNORECASE,
 )
 # A split divides a price by one of these, and a reverse split multiplies it.

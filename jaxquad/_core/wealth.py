@@ -11,6 +11,8 @@ from jaxquad._core.messages import option
 MOST_LEVERAGE = 5
 # Even a hedged book that is fully invested stays below this leverage.
 _MOST_HEDGED = 100
+# From this budget on, not even a small share of wealth can pass for an amount.
+MONEY = 1000
 
 
 def are_amounts(positions: np.ndarray) -> bool:

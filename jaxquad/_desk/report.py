@@ -177,13 +177,14 @@ def _report(
     )
     levels, history = sorted(set(levels)), Panel.in_time_order(returns)
     given, held = _holdings(history, getattr(positions, "positions", positions))
-    frame = history.frame().loc[:, given]
+    is_halted = halts.during(history.frame())[:, given]
+    frame = halts.at_last_price(history.frame()).loc[:, given]
     in_amounts = are_amounts(held.to_numpy()) if amounts is None else bool(amounts)
 
     is_held, every = held.to_numpy() != 0, np.ones(len(frame), bool)
     if history.is_labelled:
         Panel.of(frame, "returns").warn_of_units()
-    warn_of_doubtful_prices(Panel.of(frame.loc[:, is_held], "returns"))
+    warn_of_doubtful_prices(Panel.of(frame.mask(is_halted).loc[:, is_held], "returns"))
     values, is_used = common_dates(frame, is_held, every, missing)
     is_shut = on_weekends(frame.index) & np.isnan(values[:, is_held]).all(axis=1)
     # The marginal risk of an asset that is not held includes its weekends too.
@@ -198,10 +199,9 @@ def _report(
     risk, masses = _risks(profit, levels)
     by_factor = None
     if factors is not None:
-        ends_halt = pd.Series(
-            halts.spanning(frame)[is_used][:, is_held].any(axis=1), dates
-        )
-        by_factor = sources.by_factor(profit, factors, masses, history, ends_halt)
+        is_stale = halts.spanning(frame) | is_halted
+        in_halt = pd.Series(is_stale[is_used][:, is_held].any(axis=1), dates)
+        by_factor = sources.by_factor(profit, factors, masses, history, in_halt)
     forecast, tests, past = _forecasts(profit, levels)
 
     marginal = _marginal(values, masses).set_axis(held.index)
@@ -211,6 +211,11 @@ def _report(
     long, short = held[held > 0].sum(), held[held < 0].sum()
     sums = {"long": long, "short": short, "net": long + short, "gross": long - short}
     notes = _notes(held, in_amounts, frame, is_used, is_shut, missing)
+    if (was_halted := is_halted[is_used].any(axis=0) & is_held).any():
+        notes.append(
+            f"During a halt, {listing(held.index[was_halted])} is valued at its last price, "
+            "and its whole move counts on the date that it trades again."
+        )
     span = f"{date_text(dates[0])} to {date_text(dates[-1])}"
     facts = {
         "Dates": f"{span}, {len(dates):,} of the {len(frame):,} given",

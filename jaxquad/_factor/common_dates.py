@@ -23,8 +23,11 @@ def common_dates(
     panel = Panel.of(returns, "returns")
     values = panel.values if panel.is_labelled else panel.given
     if panel.is_labelled:
+        from jaxquad._core.dates import halts
         from jaxquad._core.dates.returns import held_together
 
+        returns = halts.at_last_price(returns)
+        panel = Panel.of(returns, "returns")
         values = arrays.as_numbers(held_together(returns, held), "returns")
     xp = arrays.namespace(values, held, is_wanted)
     is_absent = xp.isnan(values) & held[None]

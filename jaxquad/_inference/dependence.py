@@ -29,9 +29,10 @@ def dates_and_entities(data: Data) -> tuple[np.ndarray | None, np.ndarray | None
 
     from jaxquad._core.dates.periods import is_dated
 
-    if data.rows is None:
+    rows = data.rows if data.dates is None else data.dates
+    if rows is None:
         return None, None
-    levels = [data.rows.get_level_values(i) for i in range(data.rows.nlevels)]
+    levels = [rows.get_level_values(i) for i in range(rows.nlevels)]
     dated = [i for i, level in enumerate(levels) if is_dated(level.unique())]
     if len(dated) != 1:
         return None, None

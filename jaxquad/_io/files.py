@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxquad._core.dates import halts
 from jaxquad._core.messages import blaming
 from jaxquad._core.warnings import DataWarning, warn
 from jaxquad._io import layout, quotes, source, units
@@ -62,6 +63,8 @@ class File:
                 frame = self._prices(written, settings)
             else:
                 frame = units.as_returns(written, self._is_french, settings)
+                if isinstance(self._content, pd.DataFrame):  # Parquet keeps the record.
+                    frame.attrs.update(halts.merged([self._content]))
         notes, names = written.notes, written.header.names
         return Reading(self.path, frame, has_prices, notes, names, written.ends_early)
 

@@ -76,7 +76,8 @@ def read_positions(
     cells = pd.DataFrame([row.cells for row in rows], names, found.headings)
     _check_sides(cells, values)
     if kind != "weights" and column is None:
-        _require_one_currency(cells, heading)
+        held = [row.cells for row in (*rows, *cash)]
+        _require_one_currency(pd.DataFrame(held, columns=found.headings), heading)
     by_asset = pd.Series(values, names)
     # An asset may be held in several lots or accounts, but a history cannot be added up.
     if (

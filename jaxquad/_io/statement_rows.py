@@ -22,6 +22,10 @@ _CASH = re.compile(
 )
 # This column says Cash or Margin of every share.
 _ACCOUNT_TYPE = re.compile(r"(account )?type", re.IGNORECASE)
+_OPTION = re.compile(
+    r"puts?|calls?|((put|call|equity|stock) )?options?|warrants?", re.IGNORECASE
+)
+_PUT_OR_CALL = re.compile(r"put\W*call|call\W*put|p/c|c/p|right", re.IGNORECASE)
 
 
 class SortedRows(NamedTuple):
@@ -78,6 +82,13 @@ def name_of(row: Row, table: Listing, assets: Assets) -> str:
     """A row without a ticker is known by its longest words."""
     name = row.cells[table.names]
     if name.strip("-"):
-        return assets.named(name)
+        # An option may be listed under the ticker of its stock, whose returns are not its own.
+        kinds = [
+            cell
+            for heading, cell in zip(table.headings, row.cells, strict=False)
+            if (cell != name and _OPTION.fullmatch(cell))
+            or (cell in ("P", "C") and _PUT_OR_CALL.fullmatch(heading))
+        ]
+        return " ".join([assets.named(name), *kinds[:1]])
     words = [cell for cell in row.cells if not is_number(cell)]
     return max(words, key=len, default="").strip("-") or f"line {row.line}"

@@ -15,9 +15,12 @@ from formulaic.errors import FormulaicError
 from formulaic.materializers import PandasMaterializer
 
 from jaxquad._core import arrays
-from jaxquad._core.dates.periods import as_dates
-from jaxquad._core.frames import in_pandas
-from jaxquad._core.labels import listing, require_unique
+from jaxquad._core.ages import ages_of, decaying
+from jaxquad._core.dates import halts
+from jaxquad._core.dates.periods import as_dates, is_dated
+from jaxquad._core.frames import date_columns, in_pandas
+from jaxquad._core.labels import aligned, listing, require_unique
+from jaxquad._core.rows import Rows
 from jaxquad._core.types import Numbers, SameKind, Values
 from jaxquad._core.warnings import DataWarning, warn
 from jaxquad._quadrangles.base import Quadrangle
@@ -120,6 +123,10 @@ def regress_formula(
             "the index of data repeats dates; for a panel give data.reset_index(), or "
             "index it by date and asset"
         )
+    dates = _column_of_dates(table)
+    table = halts.left_out(table if dates is None else table.set_axis(dates)).set_axis(
+        table.index
+    )
     if isinstance(weights, str):
         if weights not in table:
             raise ValueError(
@@ -128,7 +135,7 @@ def regress_formula(
         weights = table[weights]
 
     with _plain_errors():
-        formula = terms.as_meant(formula, context)
+        formula = terms.as_meant(formula, table, context)
         table, variables = _surveyed(formula, table, context)
         used = _columns(variables, table) & set(table)
         named = {
@@ -174,10 +181,41 @@ def regress_formula(
         )
     responses, design = (_on_all_rows(side, table) for side in both)
     responses = responses.iloc[:, 0] if responses.shape[1] == 1 else responses
+    if dates is not None and options.get("half_life") is not None:
+        weights = _decayed(weights, options.pop("half_life"), dates, table.index)
     fit = regress(q, design, responses, weights=weights, **options)
+    if dates is not None and fit._source is not None:
+        fitted, chosen = fit._source
+        source = dataclasses.replace(fitted, dates=dates), chosen
+        fit = dataclasses.replace(fit, _source=source)
     # formulaic knows NumPy already, and a module cannot be pickled.
     kept = {n: context[n] for n in named if n != "np" or context[n] is not np}
     return FormulaFit(**vars(fit), _spec=x.model_spec, _context=kept, _pooled=pooled)
+
+
+def _column_of_dates(table: pd.DataFrame) -> pd.Index | None:
+    """The dates of a table whose rows follow each other in time, if its index lacks them."""
+    if table.index.nlevels > 1 or is_dated(table.index):
+        return None
+    names = date_columns(table, False)
+    if len(names) != 1 or table[names[0]].hasnans:
+        return None
+    dates = pd.Index(table[names[0]])
+    # With fewer dates than rows on each, it is a set of cross-sections.
+    is_long = dates.nunique() ** 2 >= len(dates)
+    return dates if is_long and is_dated(dates.unique()) else None
+
+
+def _decayed(
+    weights: SameKind, half_life: SameKind, dates: pd.Index, rows: pd.Index
+) -> SameKind:
+    codes, distinct = pd.factorize(dates)
+    ages = ages_of(Rows(distinct.rename(dates.name)), len(distinct))
+    decay = decaying(ages, half_life)[codes]
+    if weights is None:
+        return decay
+    weights = arrays.as_array(aligned(weights, rows, "weights"), "weights")
+    return (weights.T * decay).T
 
 
 def _surveyed(

@@ -1,5 +1,7 @@
 """What a formula's text and terms mean, where formulaic would differ from R or statsmodels."""
 
+import ast
+import contextlib
 import copy
 import keyword
 import math
@@ -35,7 +37,7 @@ _Q = re.compile(r"""\bQ\((["'])(.*?)\1\)""")
 _LEARNS = re.compile(r"\b(center|scale|standardize|poly|bs|cc|cr|cs)\(")
 
 
-def as_meant(formula: str, context: Mapping) -> str:
+def as_meant(formula: str, table: pd.DataFrame, context: Mapping) -> str:
     """The formula in formulaic's spelling. Refuse one that it would silently misread."""
     tokens = list(tokenize(formula))
     words = [token.token if token.kind.value == "operator" else "" for token in tokens]
@@ -59,7 +61,9 @@ def as_meant(formula: str, context: Mapping) -> str:
                 f"I({first.token} {sign.token.replace('^', '**')} {last.token})"
             )
     for code in {token.token for token in tokens if token.kind.value == "python"}:
-        formula = formula.replace(code, _as_python(code, context))
+        python = _as_python(code, context)
+        _check_arithmetic(python, table, context)
+        formula = formula.replace(code, python)
     return formula
 
 
@@ -79,7 +83,65 @@ def _as_python(code: str, context: Mapping) -> str:
     # The caret is R's power. In Python it would be an exclusive or.
     parts = re.split(_QUOTED, code)
     parts[::2] = [part.replace("^", "**") for part in parts[::2]]
+    # NumPy refuses a negative whole power of integers.
+    parts[::2] = [
+        re.sub(r"(\*\*[\s(]*-\d+)(?![\d.e])", r"\1.0", part) for part in parts[::2]
+    ]
     return "".join(parts)
+
+
+def _check_arithmetic(code: str, table: pd.DataFrame, context: Mapping) -> None:
+    """Refuse what Python reads otherwise than R, and a basis beyond the limit."""
+
+    def is_logical(node: ast.AST) -> bool:
+        match node:
+            case ast.Name(name):
+                return name in table and table[name].dtype.kind == "b"
+            case ast.BinOp(left, ast.BitAnd() | ast.BitOr() | ast.Mult(), right):
+                return is_logical(left) and is_logical(right)
+            case ast.UnaryOp(ast.Invert(), operand):
+                return is_logical(operand)
+        return isinstance(node, ast.Compare)
+
+    try:
+        tree = ast.parse(re.sub(r"`[^`]*`", "_", code).strip())
+    except SyntaxError:
+        return  # formulaic will say so.
+    for node in ast.walk(tree):
+        match node:
+            case ast.BinOp(a, ast.Add() | ast.Sub(), b) if is_logical(a) and is_logical(
+                b
+            ):
+                raise ValueError(
+                    f"in {code}, conditions are not counted as 0 and 1, and their sum is a "
+                    f"logical or; write 1*({ast.unparse(a)}) to count them, or join them with |"
+                )
+            case ast.Compare(_, [_, _, *_]):
+                raise ValueError(
+                    f"in {code}, put each comparison in brackets, as in (x > 0) & (z > 0)"
+                )
+            case ast.Name("TRUE" | "FALSE" as name) if not (
+                name in table or name in context
+            ):
+                raise ValueError(
+                    f"{name} is R's; in a formula here write {name.title()}"
+                )
+            case ast.Call(ast.Name("poly" | "bs" | "cc" | "cr" | "cs"), given, named):
+                for size in (
+                    *given[1:2],
+                    *(k.value for k in named if k.arg in ("df", "degree")),
+                ):
+                    if (count := _value(size, context)) > MOST_TERMS:
+                        raise ValueError(
+                            f"{code} has {count:,.0f} columns; the limit is {MOST_TERMS:,}"
+                        )
+
+
+def _value(node: ast.expr, context: Mapping) -> float:
+    """0 unless it is a number that needs no column."""
+    with contextlib.suppress(Exception):  # It is the user's own code.
+        return float(eval(ast.unparse(node), dict(context)))
+    return 0
 
 
 def evaluated(

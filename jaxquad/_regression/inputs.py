@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxquad._core import arrays
 from jaxquad._core.ages import ages_of, decaying
+from jaxquad._core.frames import as_tables
 from jaxquad._core.labels import aligned, check_weights, listing, place
 from jaxquad._core.panel import Panel
 from jaxquad._core.rows import Rows, Unmatched, on_common_rows
@@ -42,6 +43,7 @@ class Data:
     checksums: tuple[bytes, ...] | None = None  # of the arrays, when they were fitted
     unmatched: Unmatched = Unmatched()  # noqa: RUF009
     is_reordered: bool = False  # whether the rows of x had to be put in the order of y
+    dates: Labels = None  # of the rows, if a formula's table has them in a column
 
     @property
     def is_labelled(self) -> bool:
@@ -143,11 +145,7 @@ def gather(
     are_returns: bool = False,
 ) -> tuple[Data, Rows]:
     x_name, y_name = names = ("factors", "returns") if are_returns else ("X", "y")
-    given = (
-        _whole_periods(given_x, x_name),
-        _whole_periods(given_y, y_name),
-        given_weights,
-    )
+    given = _whole_periods(given_x, given_y, given_weights, names, are_returns)
     x, y, weights, rows = on_common_rows(*given, names, are_returns)
     _refuse_categories(x, x_name)
     factors, responses = Panel.of(x, x_name), Panel.of(y, y_name)
@@ -191,13 +189,21 @@ def gather(
     return data, rows
 
 
-def _whole_periods(table: SameKind, name: str) -> SameKind:
+def _whole_periods(
+    x: SameKind,
+    y: SameKind,
+    weights: SameKind,
+    names: tuple[str, str],
+    are_returns: bool,
+) -> tuple[SameKind, SameKind, SameKind]:
     """Without the returns that span a halt, which no one row of the other table explains."""
-    if not (arrays.is_labelled(table) and table.attrs):
-        return table
+    if not any(arrays.is_labelled(table) and table.attrs for table in (x, y)):
+        return x, y, weights
     from jaxquad._core.dates import halts
 
-    return halts.left_out(table, name)
+    given = {names[1]: y, names[0]: x, "weights": weights}
+    y, x, weights = as_tables(given, are_returns=are_returns)
+    return halts.left_out(x), halts.left_out(y), weights
 
 
 def _refuse_categories(x: SameKind, name: str) -> None:

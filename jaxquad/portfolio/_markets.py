@@ -1,6 +1,7 @@
 """What a strategy can see and trade at each rebalancing of a walk-forward test."""
 
 from collections.abc import Iterator
+from contextvars import ContextVar
 from typing import NamedTuple
 
 import numpy as np
@@ -8,15 +9,16 @@ import numpy as np
 from jaxquad._core.panel import Panel
 from jaxquad._core.types import Labels, SameKind
 
+# While a strategy runs, the goals take an empty column for an asset outside the market.
+in_walk_forward = ContextVar("in_walk_forward", default=False)
+
 
 class Market(NamedTuple):
     date: str  # of the first return after the trades
     past: SameKind  # the window of returns, in which the hidden assets are empty
     is_halted: np.ndarray  # has no price now, but a return later
     has_ended: np.ndarray  # has no price now or later
-    is_hidden: (
-        np.ndarray
-    )  # is one of those, or has been listed for less than the window
+    is_hidden: np.ndarray  # is one of those, or is newer than the window
 
 
 def markets(panel: Panel, starts: np.ndarray, window: int) -> Iterator[Market]:
@@ -35,11 +37,15 @@ def markets(panel: Panel, starts: np.ndarray, window: int) -> Iterator[Market]:
         first, last = (rows[is_open[rows]] if is_open[rows].any() else rows)[[0, -1]]
         is_shut = ~is_present[last]
         is_hidden = is_shut | (firsts > first)
-        past = np.where(is_hidden, np.nan, panel.values[rows])
         dates = None if panel.rows is None else panel.rows[start - window : start]
+        past = labelled(
+            np.where(is_hidden, np.nan, panel.values[rows]), dates, panel.columns
+        )
+        if dates is not None:
+            past.attrs = panel.given.attrs  # They record the holidays and halts.
         yield Market(
             date=date_of(panel, start),
-            past=labelled(past, dates, panel.columns),
+            past=past,
             is_halted=is_shut & (lasts > last),
             has_ended=is_shut & (lasts < last),
             is_hidden=is_hidden,

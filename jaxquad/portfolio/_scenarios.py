@@ -15,16 +15,17 @@ from jaxquad._core.rows import Rows, on_common_rows
 from jaxquad._core.types import Flags, Points, SameKind, Samples, Talls
 from jaxquad._core.units import warn_of_units
 from jaxquad._core.warnings import DataWarning, warn
+from jaxquad._core.wealth import MONEY
 from jaxquad._numerics.linalg import dot
 from jaxquad._optimize.losses import Loss
 from jaxquad._optimize.problem import Function
 from jaxquad._quadrangles.base import Quadrangle, with_arrays
 from jaxquad._quadrangles.levels import confidence_levels
 from jaxquad._quadrangles.parameters import Parameter
+from jaxquad.portfolio._markets import in_walk_forward
 
-# From these budgets a benchmark's returns on 1 cannot be mistaken for those on the budget.
-# A constant rate is so small that it needs the larger one.
-_PERCENT, _MONEY = 50, 1000
+# From this budget on, a benchmark's returns on 1 cannot pass for those on the budget.
+_PERCENT = 50
 _ASSETS_FOR_A_ROW = 5
 
 
@@ -119,11 +120,27 @@ class Sample(NamedTuple):
             labels = benchmark.index.astype(object)
             by_date, by_asset = (labels.isin(axis).sum() for axis in self.returns.axes)
             is_positions = benchmark.ndim == 1 and by_asset > by_date
-        return assets.finite(benchmark, "benchmark", 0) if is_positions else None
+        if not is_positions:
+            return None
+        positions = assets.finite(benchmark, "benchmark", 0)
+        if (
+            in_walk_forward.get()
+            and (is_gone := self.is_empty() & (positions != 0)).any()
+        ):
+            # An index gives a member's weight to the others while it has no price.
+            others = np.where(is_gone, 0, positions)
+            if others.sum() * positions.sum() > 0:
+                return others * (positions.sum() / others.sum())
+        return positions
 
     def scenarios(self, assets: Variables, may_hold: Flags, in_jax: bool) -> Scenarios:
         """On the dates when the benchmark and all the assets that may be held have returns."""
-        values, weights, rows = _joined(self, assets, may_hold)
+        sample = self
+        if arrays.is_labelled(self.returns):
+            from jaxquad._core.dates import halts
+
+            sample = self._replace(returns=halts.at_last_price(self.returns))
+        values, weights, rows = _joined(sample, assets, may_hold)
         count, xp = len(values), arrays.namespace(values, weights, may_hold)
         if weights.shape != (count,):
             raise ValueError(
@@ -228,7 +245,7 @@ def _require_on_the_budget(
     benchmark: np.ndarray, returns: np.ndarray, wealth: float
 ) -> None:
     """A benchmark's returns on 1 are no match for positions in money."""
-    if wealth < (_MONEY if np.ptp(benchmark) == 0 else _PERCENT):
+    if wealth < (MONEY if np.ptp(benchmark) == 0 else _PERCENT):
         return
     if 0 < np.nanmean(abs(benchmark)) <= 3 * np.nanmean(abs(returns)):
         raise ValueError(

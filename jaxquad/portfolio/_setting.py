@@ -21,7 +21,7 @@ from jaxquad._core.constraints import (
 from jaxquad._core.messages import option
 from jaxquad._core.types import Counts, Flags, Points, SameKind, Scalars
 from jaxquad._core.warnings import DataWarning, warn
-from jaxquad._core.wealth import MOST_LEVERAGE, require_unit_of
+from jaxquad._core.wealth import MONEY, MOST_LEVERAGE, require_unit_of
 from jaxquad._optimize import infeasibility
 from jaxquad._optimize.cascade import Effort
 from jaxquad._optimize.losses import Distance
@@ -35,6 +35,7 @@ from jaxquad.portfolio._constraints import (
     RiskLimit,
     Turnover,
 )
+from jaxquad.portfolio._markets import in_walk_forward
 from jaxquad.portfolio._result import Portfolio
 from jaxquad.portfolio._scenarios import Sample, Scenarios
 
@@ -99,6 +100,9 @@ def setting_of(
     sample, assets = sample.tabled()
     lower, upper = box(mandate.bounds, assets, default_lower=0)
     is_empty, benchmark = sample.is_empty(), sample.benchmark_positions(assets)
+    if in_walk_forward.get():
+        xp = arrays.namespace(lower, upper, is_empty)
+        lower, upper = (xp.where(is_empty, 0, side) for side in (lower, upper))
     current = mandate.current
     if current is not None:
         current = assets.finite(_positions(current), "current", 0)
@@ -146,6 +150,8 @@ def setting_of(
     linear, limits = [], []
     ones: Points = np.ones(assets.count)
     for name, each in named.items():
+        if not in_jax:
+            _require_in_money(each, name, sample.wealth, expected)
         each = Linear(expected, each.value) if isinstance(each, MinReturn) else each
         if isinstance(each, Linear):
             linear.append(linear_rows(each, assets, name))
@@ -176,6 +182,29 @@ def setting_of(
         is_traced=is_traced,
         in_jax=in_jax,
     )
+
+
+def _require_in_money(
+    limit: object, name: str, wealth: float, expected: Points
+) -> None:
+    """Refuse a limit that suits a budget of 1, and is next to nothing of one in money."""
+    if wealth < MONEY:
+        return
+    if isinstance(limit, Turnover):
+        value, least, most = limit.limit, 0.01, 1.0
+    elif isinstance(limit, MinReturn):
+        value, least, most = (
+            limit.value,
+            abs(expected).max() / 100,
+            10 * abs(expected).max(),
+        )
+    else:
+        return
+    if np.ndim(value) == 0 and least <= value < most:
+        raise ValueError(
+            f"the budget is money, and so {name} of {value:g} would be too; for that share "
+            f"of the budget give {value * wealth:,.10g}"
+        )
 
 
 def _check_empty(

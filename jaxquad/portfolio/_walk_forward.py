@@ -16,7 +16,13 @@ from jaxquad._core.warnings import DataWarning, warn
 from jaxquad._core.wealth import is_far_larger
 from jaxquad._optimize.status import Infeasible
 from jaxquad._quadrangles.quantile import Quantile
-from jaxquad.portfolio._markets import Market, date_of, labelled, markets
+from jaxquad.portfolio._markets import (
+    Market,
+    date_of,
+    in_walk_forward,
+    labelled,
+    markets,
+)
 from jaxquad.portfolio._result import Portfolio
 from jaxquad.portfolio._scenarios import Sample
 
@@ -181,6 +187,7 @@ def _rebalanced(
     """The strategy's positions, as far as the market lets it take them."""
     if market.is_hidden.all() and not held.any():
         return held
+    token = in_walk_forward.set(True)
     try:
         wanted = _decided(strategy, market, held, assets)
     except Exception as error:
@@ -191,10 +198,32 @@ def _rebalanced(
                 "halted, delisted or too new."
             )
         raise
-    # A halted position ties up wealth, so the others get less if the strategy wanted that.
-    left, planned = (1 - each[market.is_halted].sum() for each in (held, wanted))
-    share = np.clip(left / planned, 0, 1) if planned > 0 else 1
-    return np.where(market.is_halted | market.has_ended, held, share * wanted)
+    finally:
+        in_walk_forward.reset(token)
+    return _beside_the_halted(wanted, held, market)
+
+
+def _beside_the_halted(
+    wanted: np.ndarray, held: np.ndarray, market: Market
+) -> np.ndarray:
+    """A halted position stays, so the others get less if the strategy wanted it smaller."""
+    is_fixed = market.is_halted | market.has_ended
+    if (wanted >= 0).all():
+        left, planned = (1 - each[market.is_halted].sum() for each in (held, wanted))
+        share = np.clip(left / planned, 0, 1) if planned > 0 else 1
+        return np.where(is_fixed, held, share * wanted)
+    # A book with short positions keeps its net, so only one side makes room.
+    excess = (held - wanted)[market.is_halted].sum()
+    is_alike = ~is_fixed & (wanted * excess > 0)
+    room = wanted[is_alike].sum()
+    if abs(excess) > abs(room) + 1e-12:
+        warn(
+            f"halted positions leave the net position {excess - room:+.1%} from the "
+            f"strategy's before {market.date}",
+            DataWarning,
+        )
+    share = max(1 - excess / room, 0) if room else 1
+    return np.where(is_fixed, held, np.where(is_alike, share, 1) * wanted)
 
 
 def _decided(

@@ -57,6 +57,9 @@ def test_a_return_after_a_day_that_only_the_other_table_has_is_left_out():
     ("heading", "options"),
     [
         ("log_return", {}),
+        ("r_log", {}),
+        ("dlog", {}),
+        ("log(1+r)", {}),
         ("A (log returns)", {}),
         ("LnRet", {}),
         ("A", {"log_returns": True}),
@@ -89,3 +92,38 @@ def test_a_stacked_series_has_a_risk_for_each_asset():
     for weights in [3, 1, 1, 1], pd.Series([3, 1, 1, 1], long.index)[::-1]:
         assert q.risk(long, weights).to_dict() == {"A": 5, "B": 1}
     assert q.risk(long, axis=None) == 5.5
+
+
+@pytest.fixture
+def twins(read):
+    """Two assets with one price, which falls by a fifth while A is halted."""
+    prices = (PRICES * np.where(np.arange(60) < 22, 1, 0.8)).to_frame()
+    prices["F"] = prices["A"]
+    prices.iloc[20:25, 0] = np.nan
+    return read(prices.rename_axis("date"), prices=True)
+
+
+@pytest.mark.filterwarnings("ignore:.*too few:jaxquad.DataWarning")
+@pytest.mark.parametrize("order", [1, -1])
+def test_one_halt_erases_no_other_assets_losses(twins, order):
+    held, q = pd.Series({"A": 0.1, "F": 0.9}), jq.Quantile(0.9)
+    expected, returns = q.risk(-twins.fillna(0) @ held), twins[::order]
+    assert expected > 1.5 * q.risk(-twins.dropna() @ held)
+    report = jq.risk_report(returns, held, levels=0.9)
+    assert report.risk["CVaR"].item() == approx(expected)
+    assert "During a halt, A" in " ".join(report.notes)
+    assert jq.contributions(q, returns, held).sum() == approx(expected)
+    best = jq.portfolio.min_risk(q, returns, bounds=(held, held))
+    assert best.risk == approx(expected)
+
+
+def test_every_form_of_a_table_keeps_a_halt_out_of_fits(twins, tmp_path):
+    q, factor = jq.Mean(), twins[["F"]]
+    twins.to_parquet(tmp_path / "r.parquet")
+    saved = jq.read_returns(tmp_path / "r.parquet", quiet=True)
+    for returns in twins.stack(), twins.reset_index(), twins[::-1], saved:
+        assert jq.fit_factor_model(q, returns, factor).loadings.loc["A", "F"] == approx(
+            1
+        )
+    for table in twins, twins.reset_index():
+        assert jq.regress_formula(q, "A ~ F", table).coef["F"] == approx(1)

@@ -197,3 +197,23 @@ def test_positions_in_parquet(tmp_path):
         tmp_path / "a"
     )
     assert held(tmp_path / "a").numbers.to_dict() == {"NA": 0.6, "KO": 0.4}
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Ticker,Value,Put/Call\nKO,150,\nKO,300,Put",
+        "Ticker,Value,Put/Call\nKO,150,\nKO,300,C",
+        "Ticker,Type,Value\nKO,Stock,150\nKO,Put Option,300",
+    ],
+)
+def test_an_option_is_not_added_to_its_stock(read, content):
+    with pytest.raises(ValueError, match=r"unknown assets: KO (Put|C).*--skip-unknown"):
+        read(content)
+    with pytest.warns(Warning, match="KO"):
+        assert read(content, "--skip-unknown") == ({"KO": 150}, "amounts")
+
+
+def test_cash_in_another_currency_is_not_added(read):
+    with pytest.raises(ValueError, match="in EUR, JPY"):
+        read("Symbol,Value,Currency\nKO,4000,EUR\nCash,1000000,JPY")

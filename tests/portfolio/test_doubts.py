@@ -63,3 +63,45 @@ def test_leverage_is_not_read_as_money():
     )
     with pytest.raises(ValueError, match="amounts=True or amounts=False"):
         jq.risk_report(FRAME, {"A": 3, "B": -3})
+
+
+@pytest.mark.parametrize("limit", [portfolio.Turnover(0.2), portfolio.MinReturn(1e-3)])
+def test_a_share_is_no_limit_on_a_budget_in_money(limit):
+    with pytest.raises(ValueError, match="for that share of the budget give"):
+        portfolio.min_risk(
+            CVAR, FRAME, budget=1e5, current=1e5 * SHARES, constraints=[limit]
+        )
+
+
+def walked(returns, **options):
+    def strategy(past, held):
+        return portfolio.min_risk(CVAR, past, **options)
+
+    with pytest.warns(jq.DataWarning):
+        return portfolio.walk_forward(strategy, returns, window=20, step=20).positions
+
+
+def test_a_delisted_asset_is_free_of_its_floor_and_leaves_the_benchmark():
+    returns = FRAME.copy()
+    returns.loc[30:, "A"] = np.nan
+    last = walked(returns, bounds=(0.02, 0.5)).iloc[-1]
+    assert last["A"] == 0 and last.drop("A").min() >= 0.02 and last.sum() == approx(1)
+    last = walked(returns, benchmark=SHARES, of="deviation").iloc[-1]
+    assert last.tolist() == approx([0, 0.25, 0.75, 0, 0], abs=1e-7)
+    with pytest.raises(ValueError, match="require to be held"):
+        portfolio.min_risk(CVAR, returns[40:], bounds=(0.02, 0.5))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_neutral_book_stays_neutral_through_a_halt(sign):
+    returns = 0 * FRAME[["A", "B", "C"]]
+    returns.loc[38:42, "A"] = np.nan
+
+    def strategy(past, held):
+        return sign * np.array(
+            [0.3, 0.2, -0.5] if past.index[0] == 0 else [0, 0.5, -0.5]
+        )
+
+    with pytest.warns(jq.DataWarning):
+        test = portfolio.walk_forward(strategy, returns, window=20, step=20)
+    assert test.positions.iloc[-1].tolist() == approx(sign * np.array([0.3, 0.2, -0.5]))

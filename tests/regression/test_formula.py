@@ -109,6 +109,10 @@ def test_rows_beyond_the_fit_are_refused(change, message):
         ("x + g", {}, "response ~ terms"),
         ("y ~ x | g", {}, "response ~ terms"),
         ("y ~ height", {}, "height"),
+        ("y ~ I((x > 0) + (age > 40))", {}, r"write 1\*\(x > 0\)"),
+        ("y ~ I(x > 0 & age > 40)", {}, "each comparison in brackets"),
+        ("y ~ poly(x, 2, raw=TRUE)", {}, "write True"),
+        ("y ~ bs(x, df=10**7)", {}, "the limit is 5,000"),
         ("y ~ (x", {}, "cannot be applied"),
         ("g ~ x", {}, "categorical"),
         ("y ~ unused", {}, "missing values in unused"),
@@ -218,3 +222,25 @@ def test_columns_of_other_types_and_quoted_names():
     fit = jq.regress_formula(jq.Mean(), 'y ~ center(Q("a-b")) + code', arrow)
     assert fit.coef.to_numpy() == approx([2, 5, 1])
     assert fit.predict(data.iloc[1].to_frame().T).item() == approx(9)
+
+
+def test_a_column_of_dates_serves_as_an_index_would():
+    sums = DATA[["x", "y"]].rolling(12).sum().dropna()
+    dated = sums.set_axis(
+        pd.date_range("2000", periods=len(sums), freq="ME", name="date")
+    )
+    newest_first = dated[::-1].reset_index()
+    for options in {}, {"half_life": 24}:
+        fit = jq.regress_formula(jq.Mean(), "y ~ x", newest_first, **options)
+        expected = jq.regress(jq.Mean(), dated[["x"]], dated["y"], **options)
+        assert fit.coef["x"] == approx(expected.coef["x"])
+        assert fit.resid.index.equals(newest_first.index)
+        found, wanted = (each.inference(draws=50) for each in (fit, expected))
+        assert "block" in found.method and found.bse["x"] == approx(wanted.bse["x"])
+
+
+def test_the_spellings_that_the_refusals_give():
+    data = DATA.assign(n=np.arange(1, N + 1))
+    data["y"] = 1.0 * (data["x"] > 0) + (data["age"] > 40) + 3 / data["n"]
+    fit = jq.regress_formula(jq.Mean(), "y ~ I(1*(x > 0) + (age > 40)) + I(n^-1)", data)
+    assert fit.coef.tolist() == approx([1, 3])
