@@ -145,7 +145,29 @@ def on_held_rows(data: Reduced, at: Iterate) -> tuple[Reduced, Saddle]:
     order = jnp.where(held > 0, order.astype(np.float32), 2)
     places = working_set.nearest(order, min(len(held), 3 * len(at.z) + SPARE_ROWS))
     saddle = at.z, jnp.concatenate([at.duals[places], at.multipliers[1:]])
-    return data._replace(places=places), saddle
+    program = _with_idle_knots_fixed(program, data.active, at.z)
+    return data._replace(program=program, places=places), saddle
+
+
+def _with_idle_knots_fixed(program: Program, active: ActiveSet, z: Point) -> Program:
+    """If a tail is a whole number of rows, its knot may lie anywhere between two of them.
+
+    Its slope is then only rounding, by which a limit could seem to be met for nothing.
+    """
+    slopes = jnp.where(active.is_above, finite(program.up), -finite(program.down))
+    is_idle = jnp.zeros(len(z), bool)
+    for block in program.blocks:
+        if block.knot is not None and block.curve is None:
+            own = slopes[block.rows]
+            slope = program.linear[block.owner, block.knot] - total(own)
+            is_flat = abs(slope) <= settings(z).feasibility * total(abs(own))
+            is_idle = is_idle.at[block.knot].set(
+                is_flat & ~active.held[block.rows].any()
+            )
+    lower, upper = (
+        jnp.where(is_idle, z, end) for end in (program.lower, program.upper)
+    )
+    return program._replace(lower=lower, upper=upper)
 
 
 def with_statistic(active: ActiveSet, loss: Loss, x: Point) -> ActiveSet:

@@ -150,7 +150,14 @@ def _at_the_answers_scale(
         goes_on = (found.is_pending | is_unbounded) & is_new & has_steps
         # Only the whole problem can be called unbounded.
         is_partial = is_unbounded & is_new
-        found = found._replace(status=xp.where(is_partial, PENDING, found.status))
+        # A bound takes the optimum to be within reach, and so fails at a wrong scale.
+        is_misled = is_unbounded | (
+            goes_on & (guess.units.max() > 2 * state[1].units.max())
+        )
+        found = found._replace(
+            status=xp.where(is_partial, PENDING, found.status),
+            bound=xp.where(is_misled, best.bound, found.bound),
+        )
         return xp.where(goes_on, left - 1, 0), guess, _better(found, best)
 
     state = xp.asarray(_MOST_GUESSES, np.int32), Guess.first(problem), before

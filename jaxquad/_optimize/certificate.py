@@ -266,9 +266,11 @@ def _noise(
     typical *= xp.where(size > 0, xp.minimum(size, tolerances.horizon), 1)
     if problem.constraints is None:
         return noise._replace(typical=typical)
+    # At the origin all the rows tie, which costs the interior-point method a digit.
+    resolution = tolerances.resolution * xp.where(size > 0, 1, 10).astype(size.dtype)
     return noise._replace(
         here=noise.here + 8 * tolerances.eps * typical,
-        excused=noise.excused + (tolerances.resolution + 8 * tolerances.eps) * typical,
+        excused=noise.excused + (resolution + 8 * tolerances.eps) * typical,
         typical=typical,
     )
 

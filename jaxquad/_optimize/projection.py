@@ -45,9 +45,11 @@ def projected(problem: Problem, x: Point, harmless: Scalar | float) -> Point:
     if constraints is not None:
         x = xp.clip(x, constraints.lower, constraints.upper)
         x = xp.where((abs(x) <= tolerances.resolution * size) & (near > 0), 0, x)
+    given = x
     for stop in stops(problem):
-        is_there = abs(x - stop) <= near
+        is_there = abs(given - stop) <= near
         x, is_free = xp.where(is_there, stop, x), is_free & ~is_there
+        near = xp.minimum(near, abs(given - stop))  # Only a nearer stop may follow.
     if constraints is None:
         return x
     x = xp.clip(x, constraints.lower, constraints.upper)

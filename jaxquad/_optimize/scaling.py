@@ -170,7 +170,8 @@ class Scaling(NamedTuple):
     def reach(self, problem: Problem) -> Point:
         """Return how far each scaled coordinate may need to move, even if its unit is small."""
         xp = namespace(self.units)
-        return xp.maximum(xp.maximum(problem.unit, self.forced) / self.units, 1)
+        reach = xp.minimum(xp.maximum(problem.unit, self.forced), _widest(problem))
+        return xp.maximum(reach / self.units, 1)
 
     def objective(self, problem: Problem, scaled: Scalar) -> Scalar:
         """Return a value of the scaled objective in the problem's own units."""
@@ -259,11 +260,34 @@ def _units(problem: Problem, unit: Scalar) -> Point:
         slopes = problem.loss.sizes + abs(problem.objective.linear)
         units = xp.where(problem.logs * slopes > 0, problem.logs / slopes, units)
     if problem.constraints is not None:
-        widest = xp.maximum(
-            abs(problem.constraints.lower), abs(problem.constraints.upper)
-        )
+        units = _with_small_columns_stretched(problem, units)
+        widest = _widest(problem)
         units = xp.where(widest > 0, xp.minimum(units, widest), units)
     return power_of_two(units)
+
+
+def _widest(problem: Problem) -> Point | float:
+    """Return the largest size that each coordinate's bounds allow."""
+    if problem.constraints is None:
+        return np.inf
+    lower, upper = problem.constraints[:2]
+    return namespace(lower, upper).maximum(abs(lower), abs(upper))
+
+
+def _with_small_columns_stretched(problem: Problem, units: Point) -> Point:
+    """Enlarge the units of coordinates that are tiny both in a loss and in the equalities.
+
+    Assets in different units, such as shares and contracts, give such columns.
+    """
+    assert problem.constraints is not None
+    xp, (matrix, limits) = namespace(units), problem.constraints.equalities
+    if problem.has_intercept or not (problem.losses and len(limits)):
+        return units
+    sizes = next(iter(problem.losses.values())).sizes
+    alone = xp.where(limits != 0, abs(limits), np.inf)[:, None] / abs(matrix)
+    own = xp.minimum(alone.min(axis=0) / len(units), (sizes * units).max() / sizes)
+    is_tiny = (own > settings(units).horizon * units) & (alone < np.inf).any(axis=0)
+    return xp.where(is_tiny, own, units)
 
 
 def _residual_size(loss: Loss, units: Point, start: Point) -> Scalar:

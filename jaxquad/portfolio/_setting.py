@@ -196,7 +196,7 @@ def _require_in_money(
         value, least, most = (
             limit.value,
             abs(expected).max() / 100,
-            10 * abs(expected).max(),
+            min(2 * abs(expected).max(), 1),
         )
     else:
         return
