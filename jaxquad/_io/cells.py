@@ -1,7 +1,9 @@
 """A table as a frame of cells: text through pandas' fast parser, and Parquet as it is."""
 
+import contextlib
 import csv
 import io
+from collections import defaultdict
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
@@ -146,12 +148,31 @@ def _parse(
         "low_memory": False,  # Text far down a column would leave it parsed in part.
         **_EXACT,
     }
-    try:
+
+    def read(**options: Any) -> pd.DataFrame:
         if isinstance(source, bytes):
             return pd.read_csv(io.BytesIO(source), **options)
         return pd.read_csv(source, skiprows=table.line - 1, compression=None, **options)
+
+    if not as_text and _is_wide_with_decimals(table, mark, missing):
+        # With its types known it can be parsed in pieces, which takes half the time.
+        types: dict = defaultdict(lambda: np.dtype(float), dict.fromkeys(labels, str))
+        with contextlib.suppress(ValueError):  # There is text further down.
+            return read(**options | {"dtype": types, "low_memory": True})
+    try:
+        return read(**options)
     except (pd.errors.ParserError, pd.errors.EmptyDataError, UnicodeDecodeError):
         return pd.DataFrame()
+
+
+def _is_wide_with_decimals(table: Table, mark: str, missing: frozenset[str]) -> bool:
+    """Whether it is wide, and its first rows show a decimal mark in each column of values."""
+    if len(table.header.names) <= _WIDEST_LONG_TABLE:
+        return False
+    rows = list(islice(table.rows(), 5))
+    places = set(range(len(table.header.names))) - {table.date_column}
+    columns = ({row.cell(place) for row in rows} - missing - {""} for place in places)
+    return all(not cells or any(mark in cell for cell in cells) for cells in columns)
 
 
 def _label_columns(table: Table, missing: frozenset[str]) -> set[int]:

@@ -50,7 +50,8 @@ def load(path: Path) -> list[Sheet] | pd.DataFrame:
     """A workbook's sheets, one unnamed sheet for text, or a Parquet file's frame."""
     _require_size(path.stat().st_size, MAX_BYTES)
     with path.open("rb") as stream:
-        data = _read_within(stream, MAX_BYTES)
+        # A pipe has no size to check beforehand.
+        data = stream.read() if path.is_file() else _read_within(stream, MAX_BYTES)
     try:
         content = _unpacked(data)
     except (ValueError, MemoryError):
@@ -128,7 +129,8 @@ def _plain_text(data: bytes) -> bytes:
         raise ValueError("it is not text, Excel or Parquet; save it as UTF-8 CSV")
     if not text or text.isspace():
         raise ValueError("the file is empty")
-    data = text.replace("\ufeff", "").encode()
+    if match.encoding != "utf_8" or not text.isascii() or match.bom:
+        data = text.replace("\ufeff", "").encode()
     if b"\r" in data:
         data = data.replace(b"\r", b"\n" if re.search(rb"\r(?!\n)", data) else b"")
     if not data.endswith(b"\n"):

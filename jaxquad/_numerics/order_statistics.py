@@ -17,7 +17,7 @@ Matrix = Float[np.ndarray, "samples outcomes"]
 Values = Float[np.ndarray, " samples"]
 
 # In entries. A block stays in a core's cache from its copy to its sum.
-_BLOCK = 2**16
+_BLOCK = 2**17
 _FEWEST_FOR_THREADS = 2**19
 
 
@@ -62,7 +62,13 @@ def _of_whole_rows(x: Matrix, distortion: Distortion) -> Values:
     middle = edge + np.count_nonzero(weights) // 2
 
     def of_block(start: int) -> Values:
-        block = x[start : start + height].copy()
+        part = x[start : start + height]
+        # A table's columns are gathered in two steps, each of which suits the cache.
+        block = (
+            part.copy()
+            if part.flags.c_contiguous
+            else np.ascontiguousarray(part.copy("K"))
+        )
         is_bounded = block.min(axis=1) > -np.inf
         if edge > count // 2:
             block.partition(edge)

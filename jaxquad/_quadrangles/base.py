@@ -60,7 +60,7 @@ class Quadrangle(eqx.Module):
         where: "Numbers | None" = None,
     ) -> SameKind:
         """The risk: the least C + regret(x - C), or the mean plus the deviation."""
-        return self._evaluate_ranked("_risk", x, weights, axis, where)
+        return _evaluate_ranked(self, "_risk", x, weights, axis, where)
 
     def deviation(
         self,
@@ -71,7 +71,7 @@ class Quadrangle(eqx.Module):
         where: "Numbers | None" = None,
     ) -> SameKind:
         """The deviation: the least error(x - C), which is zero on constants."""
-        return self._evaluate_ranked("_deviation", x, weights, axis, where)
+        return _evaluate_ranked(self, "_deviation", x, weights, axis, where)
 
     def regret(
         self,
@@ -104,7 +104,7 @@ class Quadrangle(eqx.Module):
         where: "Numbers | None" = None,
     ) -> SameKind:
         """The least constant C that minimises error(x - C)."""
-        return self._evaluate_ranked("_statistic", x, weights, axis, where)
+        return _evaluate_ranked(self, "_statistic", x, weights, axis, where)
 
     def statistic_interval(
         self,
@@ -143,17 +143,6 @@ class Quadrangle(eqx.Module):
 
     def _evaluate(self, functional: Functional, *arguments: SameKind) -> SameKind:
         return evaluate(functional, with_arrays(self), *arguments)
-
-    def _evaluate_ranked(self, name: str, *arguments: SameKind) -> SameKind:
-        """A member that may be a weighted sum of the sorted outcomes."""
-        q, distortion = with_arrays(self), None
-        if not is_traced(q) and in_range(q):
-            distortion = (
-                q._statistic_distortion() if name == "_statistic" else q._distortion()
-            )
-        if distortion is not None and name == "_deviation":
-            distortion = distortion._replace(less_mean=True)
-        return evaluate(_member(name), q, *arguments, distortion=distortion)
 
     def _risk(self, x: Array, p: Array) -> Array:
         return mean(x, p) + self._deviation(x, p)
@@ -272,7 +261,7 @@ def with_arrays(q: object) -> Quadrangle:
 
 def in_range(q: Quadrangle) -> Bool[Either, ""]:
     """Whether the parameters are allowed: traced ones escape the first check."""
-    holds = (allowed.holds() for allowed in q._ranges())
+    holds = (allowed.holds() for allowed in type(q)._ranges(q))
     return functools.reduce(operator.and_, holds, np.True_)
 
 
@@ -281,6 +270,22 @@ def normalised(weights: Array) -> Array:
     weights = jnp.where(weights == 0, 0, weights) / binary_unit(weights)
     total = jnp.sum(weights)
     return weights / jnp.where(total == 0, 1, total)
+
+
+def _evaluate_ranked(q: Quadrangle, name: str, *arguments: SameKind) -> SameKind:
+    """A member that may be a weighted sum of the sorted outcomes.
+
+    Methods are taken from the class, since binding one takes as long as a short sort.
+    """
+    q, kind, distortion = with_arrays(q), type(q), None
+    if not is_traced(q) and in_range(q):
+        is_statistic = name == "_statistic"
+        distortion = (kind._statistic_distortion if is_statistic else kind._distortion)(
+            q
+        )
+    if distortion is not None and name == "_deviation":
+        distortion = distortion._replace(less_mean=True)
+    return evaluate(_member(name), q, *arguments, distortion=distortion)
 
 
 def _prepared(q: Quadrangle, x: Array, weights: Array) -> tuple[Array, Array, Array]:

@@ -71,7 +71,7 @@ def evaluate(
     axes = x.axes if arrays.is_labelled(x) else None
     dtype = arrays.working_dtype(values) if in_jax else np.dtype(np.float64)
     are_alike = weights is None and where is None and values.size > 0
-    if distortion and are_alike and (not in_jax or _is_at_hand(q, values)):
+    if distortion and are_alike and (not in_jax or _is_at_hand(None, values)):
         found = _by_sorting(distortion, np.asarray(values), axis, axes is not None)
         # The general way names what is wrong with the input, and never overflows.
         if np.isfinite(found).all():
@@ -111,7 +111,7 @@ def _is_at_hand(q: PyTree, data: PyTree) -> bool:
 def _by_sorting(
     distortion: Distortion, x: np.ndarray, axis: int | None, skips_nan: bool
 ) -> np.ndarray:
-    x = x.ravel("K") if axis is None else np.moveaxis(x, axis, -1)
+    x = x.ravel("K") if axis is None or x.ndim == 1 else np.moveaxis(x, axis, -1)
     if x.dtype not in (np.float32, np.float64):
         x = x.astype(np.float64)
     samples = x.reshape(-1, x.shape[-1])
