@@ -25,7 +25,8 @@ ORDER = {
     "bound working_set certificate projection interior_point fast cutting_planes least_norm "
     "first_order plan cascade active_set implicit prices region infeasibility",
     "_optimize.interior_point": "kkt start mehrotra phases screening sifting solvers",
-    "_optimize.fast": "simplex minimax several_knots dinkelbach newton",
+    "_optimize.fast": "exact_penalty simplex penalised_simplex minimax "
+    "several_knots dinkelbach newton",
     "_regression": "inputs sample design coordinates presolve limits job responses "
     "options result starts traced fitting trouble regress formula_terms formula rolling",
     "_regression.rolling": "windows following sliding",

@@ -65,13 +65,16 @@ def descend(
     kept: ColumnMask,
     rounding: Scalar,
     max_steps: Count,
+    typical: slice = slice(None),
 ) -> Vertex:
-    """`at` may be the optimum under other weights."""
+    """`at` may be the optimum under other weights. The `typical` rows set the steps' lengths."""
     count = len(rows)
     numbers = jnp.arange(count, dtype=jnp.int32)
     columns = rows.T  # Products run fastest along the longer axis.
     # Lengths of a step that would pass from one row to a fifth of them, were they spread evenly.
-    spread = dot(jnp.abs(at.residual), weights) / jnp.sum(weights)
+    spread = dot(jnp.abs(at.residual[typical]), weights[typical]) / jnp.sum(
+        weights[typical]
+    )
     lengths = spread * np.geomspace(2 / count, 1, 5, dtype=rows.dtype)
     least_rate, has_weight = jnp.finfo(rows.dtype).eps ** 0.75, jnp.sign(weights)
 

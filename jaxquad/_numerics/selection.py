@@ -16,7 +16,8 @@ def mass_tolerance(dtype: jnp.dtype) -> float:
     return max(1e-12, 4 * float(jnp.finfo(dtype).eps))
 
 
-def _slack(tail: SameKind) -> SameKind:
+def mass_slack(tail: SameKind) -> SameKind:
+    """The distance within which a mass counts as equal to `tail`."""
     # The second term is the rounding of a level near 1, which 1 - level inherits.
     return mass_tolerance(tail.dtype) * tail + jnp.finfo(tail.dtype).eps / 2
 
@@ -25,13 +26,13 @@ def lower_quantile(x: Array, p: Array, tail: Array) -> Array:
     """The least outcome with at most the mass `tail` above it. It takes NumPy's arrays too."""
     if namespace(x, p) is np:
         x, weights = x[p > 0], p[p > 0] / p.max()
-        return select_by_sorting(x, weights, (tail + _slack(tail)) * weights.sum())
-    return outcome(x, p, _select(x, p, tail + _slack(tail)))
+        return select_by_sorting(x, weights, (tail + mass_slack(tail)) * weights.sum())
+    return outcome(x, p, _select(x, p, tail + mass_slack(tail)))
 
 
 def upper_quantile(x: Array, p: Array, tail: Array) -> Array:
     """The least outcome with less than the mass `tail` above it."""
-    return outcome(x, p, _select(x, p, jnp.maximum(tail - _slack(tail), 0)))
+    return outcome(x, p, _select(x, p, jnp.maximum(tail - mass_slack(tail), 0)))
 
 
 @jax.jit
@@ -130,7 +131,7 @@ def select_by_bisection(x: Array, weights: Array, limit: Array) -> Array:
 
 def _tail_weights(x: Array, p: Array, tail: Array) -> tuple[Array, Array]:
     """The weights of the top mass `tail`, ties alike, and its lowest outcome."""
-    edge = _select(x, p, tail + _slack(tail))
+    edge = _select(x, p, tail + mass_slack(tail))
     above, tied = x > edge, x == edge
     share = (tail - jnp.sum(jnp.where(above, p, 0))) / jnp.sum(jnp.where(tied, p, 0))
     share = with_value(jnp.clip(share, 0, 1), share)
@@ -153,5 +154,5 @@ def tail_mean_distortion(tail: float) -> Distortion:
 
 
 def lower_quantile_distortion(tail: float) -> Distortion:
-    limit = tail + _slack(np.float64(tail))
+    limit = tail + mass_slack(np.float64(tail))
     return Distortion(lambda share: share > limit, limit)

@@ -215,7 +215,9 @@ def _error(program: Program, z: Point, is_cold: bool) -> Scalar:
     """
     residual = program.residual(z)
     if not program.curves:
-        return total(jnp.maximum(program.up * residual, -program.down * residual))
+        rows = slice(max(block.stop for block in program.blocks if block.part == 0))
+        up, down, residual = program.up[rows], program.down[rows], residual[rows]
+        return total(jnp.maximum(up * residual, -down * residual))
     ((_, curve),) = program.curves
     if is_cold:
         losses = curve.form.sign * residual

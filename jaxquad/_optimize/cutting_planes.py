@@ -56,6 +56,7 @@ class CuttingPlanes(Solver):
     step_limit: ClassVar[tuple[int, int]] = 400, 100
     weight: ClassVar[int] = 8
     is_general: ClassVar[bool] = True
+    takes_constraints: ClassVar[bool] = True
 
     @classmethod
     def _applies(cls, outline: Outline) -> bool:

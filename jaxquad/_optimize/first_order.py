@@ -61,6 +61,7 @@ class FirstOrder(Solver):
     step_limit: ClassVar[tuple[int, int]] = 2000, 0
     weight: ClassVar[int] = 4
     is_general: ClassVar[bool] = True
+    takes_constraints: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         if self.formulation not in ("error", "deviation"):

@@ -12,6 +12,7 @@ from jaxquad._optimize.cutting_planes import CuttingPlanes, PlanesWhereNeeded
 from jaxquad._optimize.fast.dinkelbach import Dinkelbach
 from jaxquad._optimize.fast.minimax import Minimax
 from jaxquad._optimize.fast.newton import Newton
+from jaxquad._optimize.fast.penalised_simplex import PenalisedSimplex
 from jaxquad._optimize.fast.several_knots import SeveralKnots
 from jaxquad._optimize.fast.simplex import PinnedKnot, Simplex
 from jaxquad._optimize.interior_point.solvers import Band, InteriorPoint
@@ -23,7 +24,7 @@ from jaxquad._optimize.solver import Outline, Solver
 _COMPILED_FROM, _PLANES_COMPILED_FROM = 256, 32
 # A working set repays its overhead from this many rows, and in NumPy from many more.
 _LONG, _LONG_IN_NUMPY = 512, 20_000
-# A solver for several knots, or a pinned one, is one more program to compile. Fewer
+# A solver for several knots, a pinned one or a penalty is one more program to compile. Fewer
 # entries than this cannot repay that.
 _LARGE = 2**15
 
@@ -78,6 +79,9 @@ def plan_for(
     is_free = outline.is_regression and not outline.is_constrained
     is_compiled = is_free or (outline.is_regression and outline.problems >= least)
     home = Backend.COMPILED if is_compiled else Backend.HOST
+    is_large = outline.rows * outline.problems > _LARGE
+    if may_gamble and is_compiled and is_large and PenalisedSimplex._applies(outline):
+        stages.append((PenalisedSimplex, home))
     is_long = outline.rows >= (_LONG if is_compiled else _LONG_IN_NUMPY)
     has_band = may_gamble and is_long and Band._applies(outline)
     if has_band:

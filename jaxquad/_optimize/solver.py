@@ -97,9 +97,11 @@ class Solver(eqx.Module):
     weight: ClassVar[int] = 1
     # How often it is given a problem that is still unproven, each time from its last point.
     attempts: ClassVar[int] = 1
-    # A general solver keeps to the constraints, and is given the scaled problem. The
-    # others are fast paths, which are given a regression without its constraints.
+    # A general solver takes any problem, once it is scaled. The others are fast paths for
+    # regressions.
     is_general: ClassVar[bool] = False
+    # If not, it is given a regression without its constraints.
+    takes_constraints: ClassVar[bool] = False
     # Whether its point carries its own intercept, which is the statistic only at the
     # optimum. Such a point stands only if its gap is negligible.
     is_provisional: ClassVar[bool] = False

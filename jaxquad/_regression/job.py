@@ -86,7 +86,7 @@ class Regression(NamedTuple):
         if limits is not None:
             # Rows and columns can be padded for a fast path, but constraints cannot.
             compiled = [a.solver for a in plan.stages if a.backend is not Backend.HOST]
-            is_small = size.is_small and not any(a.is_general for a in compiled)
+            is_small = size.is_small and not any(a.takes_constraints for a in compiled)
             size = size._replace(is_small=is_small or not compiled)
         if not size.is_small:
             each = working_bytes(size.rows, columns, max(terms, 1), task.form.dtype)
@@ -107,7 +107,7 @@ class Regression(NamedTuple):
         ]
 
     def is_due(self, stage: int, progress: Progress) -> Flags:
-        if self.plan.stages[stage].solver.is_general:
+        if self.plan.stages[stage].solver.takes_constraints:
             return progress.is_pending
         return progress.solution.status == PENDING
 
@@ -201,7 +201,7 @@ class Step(NamedTuple):
         self, chunk: Chunk, before: Progress, refines: bool = True
     ) -> tuple[Presolved, Solution]:
         task, given, xp = self.task, before.solution, namespace(before.n_obs)
-        if not self.solver.is_general:
+        if not self.solver.takes_constraints:
             task = task._replace(constraints=None)
         found = presolve(chunk, task, refines)
         rounding, units = found.problems.rounding, found.units
@@ -261,7 +261,7 @@ class Step(NamedTuple):
         assert limits is not None
         is_converged = found.status == Status.CONVERGED
         is_met = limits.are_met(found.point[:, 1:])
-        if self.solver.is_general:
+        if self.solver.takes_constraints:
             status = xp.where(is_converged & ~is_met, Status.STALLED, found.status)
             return found._replace(status=status.astype(np.int32))
         # A fast path drops a collinear factor, which a limit on it may need.

@@ -11,6 +11,7 @@ from jaxquad._optimize.cutting_planes import CuttingPlanes
 from jaxquad._optimize.fast.dinkelbach import Dinkelbach
 from jaxquad._optimize.fast.minimax import Minimax
 from jaxquad._optimize.fast.newton import Newton
+from jaxquad._optimize.fast.penalised_simplex import PenalisedSimplex
 from jaxquad._optimize.fast.several_knots import SeveralKnots
 from jaxquad._optimize.fast.simplex import PinnedKnot, Simplex
 from jaxquad._optimize.interior_point.solvers import Band, InteriorPoint
@@ -39,6 +40,7 @@ def only(monkeypatch):
 CASES = [
     (Simplex, jq.Quantile(0.8), {}),
     (Simplex, jq.Quantile(0.3), {"intercept": None}),
+    (PenalisedSimplex, jq.Quantile(0.8), {"l1": 0.05}),
     (PinnedKnot, jq.BiasedMean(0.3), {}),
     (InteriorPoint, jq.Quantile(0.8), {}),
     (InteriorPoint, jq.TotalVariation(0.4), {}),
@@ -87,6 +89,7 @@ def least_bounded_pinball(level, x, y, lower, upper):
     [
         (InteriorPoint, Backend.HOST),
         (InteriorPoint, Backend.COMPILED),
+        (PenalisedSimplex, Backend.COMPILED),
         (Band, Backend.HOST),
         (Band, Backend.COMPILED),
         (LeastNorm, Backend.HOST),
@@ -94,7 +97,7 @@ def least_bounded_pinball(level, x, y, lower, upper):
     ],
     ids=lambda v: getattr(v, "__name__", None) or v.name,
 )
-def test_a_general_solver_reaches_the_optimum_within_bounds(solver, backend, only):
+def test_it_reaches_the_optimum_within_bounds(solver, backend, only):
     only(solver(), backend)
     rng = np.random.default_rng(1)
     x = rng.normal(size=(600, 3))

@@ -35,6 +35,7 @@ from jaxquad._numerics.barrodale_roberts import Vertex
 from jaxquad._numerics.linalg import dot, solve
 from jaxquad._numerics.special import rough_normal_quantile
 from jaxquad._optimize import working_set
+from jaxquad._optimize.fast.exact_penalty import ExactPenalty
 from jaxquad._optimize.losses import Loss
 from jaxquad._optimize.operators import Dense
 from jaxquad._optimize.problem import Problem
@@ -65,10 +66,10 @@ class Simplex(Solver):
 
     def _solve(self, problem: Problem, request: Request) -> Candidate:
         loss = problem.loss
-        return _candidate(loss, loss.p, quantile_line(loss, _tail(loss), request))
+        return _candidate(loss, loss.p, quantile_line(loss, tail_of(loss), request))
 
     def _follow(self, problem: Problem, stretch: Stretch) -> Candidate:
-        loss, matrix, tail = problem.loss, _dense(problem.loss), _tail(problem.loss)
+        loss, matrix, tail = problem.loss, dense(problem.loss), tail_of(problem.loss)
         count, planned = schedule(loss)
         steps = jnp.minimum(stretch.max_steps, planned)
         start = _smooth(loss, tail, 0 * loss.sizes, jnp.array(True), steps)
@@ -127,7 +128,7 @@ class PinnedKnot(Simplex):
     def _solve(self, problem: Problem, request: Request) -> Candidate:
         loss = problem.loss
         (term,) = problem.loss.family.terms
-        matrix = _dense(problem.loss)
+        matrix = dense(problem.loss)
         assert isinstance(term, Pinball) and term.pin is not None
         eye = jnp.eye(len(loss.sizes), dtype=loss.p.dtype)
         transform = eye if matrix.transform is None else matrix.transform
@@ -138,7 +139,7 @@ class PinnedKnot(Simplex):
             sizes=loss.sizes.at[0].set(0),
         )
         line = quantile_line(
-            error, _tail(error), request._replace(point=request.point.at[0].set(0))
+            error, tail_of(error), request._replace(point=request.point.at[0].set(0))
         )
         return _candidate(error, loss.p, line._replace(point=line.point.at[0].set(0)))
 
@@ -152,15 +153,20 @@ def _candidate(loss: Loss, p: Rows, line: Line) -> Candidate:
     )
 
 
-def quantile_line(loss: Loss, tail: Scalar, request: Request) -> Line:
-    """Make one attempt at the line with a share `tail` above it."""
+def quantile_line(
+    loss: Loss, tail: Scalar, request: Request, penalty: ExactPenalty | None = None
+) -> Line:
+    """Make one attempt at the line with a share `tail` above it.
+
+    The shares of any penalty's rows follow those of the loss.
+    """
     # A warm start is worth an attempt without smoothing. After one more with it,
     # smoothing would only lead back to the same rows.
     smooths = ~request.is_warm | (request.attempt == 1)
     steps = jnp.clip(request.max_steps, 0, smooths * schedule(loss)[1])
-    point = _smooth(loss, tail, request.point, ~request.is_warm, steps)
+    point = _smooth(loss, tail, request.point, ~request.is_warm, steps, penalty)
 
-    residual, matrix = loss.residual(point), _dense(loss)
+    residual, matrix = loss.residual(point), dense(loss)
     # The rough search repays its compilation only on a batch, and may fail on ties.
     roughly = matrix.columns.products is not None and request.attempt < 2
     near = working_set.nearest(
@@ -168,7 +174,13 @@ def quantile_line(loss: Loss, tail: Scalar, request: Request) -> Line:
     )
     hinges = Hinges(residual, up=(1 - tail) * loss.p, down=tail * loss.p)
     limits = loss.kept, _rounding(tail), request.max_steps - steps
-    vertex, shares = pivot(hinges, matrix.transpose, matrix.rows(near), near, *limits)
+    if penalty is None:
+        vertex, shares = pivot(
+            hinges, matrix.transpose, matrix.rows(near), near, *limits
+        )
+    else:
+        own = penalty._replace(target=penalty.residual(point))
+        vertex, shares = _pivot_with(own, hinges, matrix, near, *limits)
 
     # A search that found no vertex can be trusted only a little beyond the near rows.
     is_near = (near < len(residual)) & (loss.p[near] > 0)
@@ -176,6 +188,11 @@ def quantile_line(loss: Loss, tail: Scalar, request: Request) -> Line:
     length = jnp.minimum(2 * reach / jnp.linalg.norm(vertex.point), 1)
     length = jnp.where(jnp.isfinite(vertex.multipliers).all(), 1, length)
     point += jnp.nan_to_num(length * vertex.point)
+    if penalty is not None:
+        # Only a row of the loss can pin the intercept.
+        vertex = vertex._replace(
+            capacity=jnp.where(vertex.basis < len(near), vertex.capacity, 0)
+        )
     return Line(point, shares, steps + vertex.steps, _is_unique(loss, vertex, tail))
 
 
@@ -195,6 +212,7 @@ def pivot(
     kept: ColumnMask,
     rounding: Scalar,
     max_steps: Count,
+    typical: slice = slice(None),
 ) -> tuple[Vertex, Rows]:
     """Solve for the `rows` at the places `near`, as if all the others kept their sides.
 
@@ -210,7 +228,7 @@ def pivot(
         rows, offsets, kept, (weights > 0) & (max_steps > 0)
     )
     vertex = barrodale_roberts.descend(
-        vertex, rows, weights, costs, kept, rounding, max_steps
+        vertex, rows, weights, costs, kept, rounding, max_steps, typical
     )
     shares = (residual > 0).astype(rows.dtype)
     return vertex, shares.at[near].set(
@@ -218,12 +236,39 @@ def pivot(
     )
 
 
-def _dense(loss: Loss) -> Dense:
+def _pivot_with(
+    penalty: ExactPenalty,
+    hinges: Hinges,
+    matrix: Dense,
+    near: Indices,
+    kept: ColumnMask,
+    rounding: Scalar,
+    max_steps: Count,
+) -> tuple[Vertex, Rows]:
+    count, more = len(hinges.residual), len(penalty.target)
+
+    def transpose(duals: Rows) -> Point:
+        return matrix.transpose(duals[:count]) + dot(duals[count:], penalty.matrix)
+
+    own = count + jnp.arange(more, dtype=near.dtype)
+    return pivot(
+        Hinges(*map(jnp.append, hinges, penalty[1:])),
+        transpose,
+        rows=jnp.concatenate([matrix.rows(near), penalty.matrix]),
+        near=jnp.append(jnp.where(near < count, near, near + more), own),
+        kept=kept,
+        rounding=rounding + settings(rounding).eps * penalty.up.max(),
+        max_steps=max_steps,
+        typical=slice(len(near)),
+    )
+
+
+def dense(loss: Loss) -> Dense:
     assert isinstance(loss.matrix, Dense)
     return loss.matrix
 
 
-def _tail(loss: Loss) -> Scalar:
+def tail_of(loss: Loss) -> Scalar:
     """Return the share of the rows that lie above the pinball's line."""
     term = loss.family.pinball
     assert term is not None
@@ -249,10 +294,17 @@ def schedule(loss: Loss) -> tuple[int, int]:
     return min(near, rows), max(4, math.ceil(math.log(rows / near, 3)))
 
 
-def _smooth(loss: Loss, tail: Scalar, start: Point, cold: Flag, steps: Count) -> Point:
+def _smooth(
+    loss: Loss,
+    tail: Scalar,
+    start: Point,
+    cold: Flag,
+    steps: Count,
+    penalty: ExactPenalty | None = None,
+) -> Point:
     """Newton's method under an Epanechnikov kernel that narrows to the nearest rows."""
     near, planned = schedule(loss)
-    rough, tail, point = cast((loss, tail, start), jnp.float32)
+    rough, tail, point, penalty = cast((loss, tail, start, penalty), jnp.float32)
     p = rough.p
     count = 1 / jnp.sum(p * p)
     last_mass = jnp.minimum(near / count, 0.9)
@@ -262,29 +314,32 @@ def _smooth(loss: Loss, tail: Scalar, start: Point, cold: Flag, steps: Count) ->
     point = jnp.where(cold, point.at[0].set(normal_quantile), point)
     identity = jnp.eye(len(point), dtype=p.dtype)
 
-    def advance(
-        rough: Loss, step: Count, state: tuple[Point, Scalar]
-    ) -> tuple[Point, Scalar]:
-        (point, width), p = state, rough.p
+    def advance(rough: Loss, step: Count, state: tuple) -> tuple:
+        (point, width, duals), p = state, rough.p
         u = jnp.clip((rough.target - rough.matrix.apply(point)) / width, -1, 1)
         kernel = 0.75 * p * (1 - u * u)
         descent = rough.matrix.transpose(p * (0.5 - tail + u * (0.75 - 0.25 * u * u)))
         curvature = rough.matrix.gram(kernel)
         half_mass = curvature[0, 0] if rough.family.is_deviation else jnp.sum(kernel)
         ridge = 0.5 / count + 0.02 * half_mass
-        change = solve(curvature + ridge * identity, descent)
+        if penalty is None:
+            change = solve(curvature + ridge * identity, descent)
+        else:
+            own = penalty._replace(target=penalty.residual(point) / width)
+            change, duals = own.stepped(curvature + ridge * identity, descent, duals)
         # The kernel knows nothing of what lies beyond its width.
         change *= width / jnp.maximum(jnp.linalg.norm(change), 1)
         remaining = (planned - 2 - step).astype(p.dtype) / (planned - 1)
         mass = last_mass * narrowing**remaining
-        return point + change, width * jnp.clip(mass / (2 * half_mass), 0.3, 2)
+        return point + change, width * jnp.clip(mass / (2 * half_mass), 0.3, 2), duals
 
-    state, done = (point, width), jnp.zeros_like(steps)
+    duals = None if penalty is None else jnp.zeros_like(penalty.up)
+    state, done = (point, width, duals), jnp.zeros_like(steps)
     if len(p) > 10**5:
         # While the kernel is wide, a sample of the rows steers as well as all of them.
         done = jnp.where(cold, jnp.minimum(steps, planned - 3), 0)
         state = lax.fori_loop(0, done, partial(advance, _sample(rough)), state)
-    point, width = lax.fori_loop(done, steps, partial(advance, rough), state)
+    point, width, _ = lax.fori_loop(done, steps, partial(advance, rough), state)
     # A start that hardly moves is likely a vertex, and better than its blur.
     moves = jnp.linalg.norm(point - start) > jnp.where(cold, 0, width / 4)
     usable = (steps > 0) & moves & jnp.all(jnp.isfinite(point))
@@ -294,15 +349,15 @@ def _smooth(loss: Loss, tail: Scalar, start: Point, cold: Flag, steps: Count) ->
 def _sample(loss: Loss) -> Loss:
     """Take every 17th row, since a prime keeps clear of most cycles in the data."""
     columns, target = jax.tree.map(
-        lambda a: a[::17], (_dense(loss).columns, loss.target)
+        lambda a: a[::17], (dense(loss).columns, loss.target)
     )
-    matrix = _dense(loss)._replace(columns=columns)
+    matrix = dense(loss)._replace(columns=columns)
     return loss._replace(matrix=matrix, target=target, p=normalised(loss.p[::17]))
 
 
 def leverages(loss: Loss) -> Rows:
     """Return how far the point must move for each row's residual to change by one."""
-    basis = _dense(loss).columns.matrix
+    basis = dense(loss).columns.matrix
     return lax.rsqrt(jnp.sum(basis * basis, axis=1) + 1e-30)
 
 

@@ -49,6 +49,7 @@ class InteriorPoint(Solver):
     step_limit: ClassVar[tuple[int, int]] = 20 * MOST_STEPS, 0
     weight: ClassVar[int] = 8
     is_general: ClassVar[bool] = True
+    takes_constraints: ClassVar[bool] = True
 
     @classmethod
     def _applies(cls, outline: Outline) -> bool:
