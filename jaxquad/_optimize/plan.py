@@ -79,8 +79,12 @@ def plan_for(
     is_free = outline.is_regression and not outline.is_constrained
     is_compiled = is_free or (outline.is_regression and outline.problems >= least)
     home = Backend.COMPILED if is_compiled else Backend.HOST
-    is_large = outline.rows * outline.problems > _LARGE
-    if may_gamble and is_compiled and is_large and PenalisedSimplex._applies(outline):
+    if (
+        may_gamble
+        and is_compiled
+        and _is_large(outline)
+        and PenalisedSimplex._applies(outline)
+    ):
         stages.append((PenalisedSimplex, home))
     is_long = outline.rows >= (_LONG if is_compiled else _LONG_IN_NUMPY)
     has_band = may_gamble and is_long and Band._applies(outline)
@@ -99,6 +103,10 @@ def plan_for(
     return _plan(*stages)
 
 
+def _is_large(outline: Outline) -> bool:
+    return outline.rows * outline.problems > _LARGE
+
+
 def _fast_paths(outline: Outline, may_gamble: bool) -> list[type[Solver]]:
     """A fast path ignores the constraints, so its answer stands only if none of them binds."""
     is_hopeless = outline.has_equalities or (outline.is_constrained and not may_gamble)
@@ -107,11 +115,7 @@ def _fast_paths(outline: Outline, may_gamble: bool) -> list[type[Solver]]:
     if Dinkelbach._applies(outline):
         return [Dinkelbach, Minimax, Newton]
     kinds: list[type[Solver]] = [Simplex, Newton, Minimax]
-    if (
-        may_gamble
-        and outline.rows >= _LONG
-        and outline.rows * outline.problems > _LARGE
-    ):
+    if may_gamble and outline.rows >= _LONG and _is_large(outline):
         kinds += [SeveralKnots, PinnedKnot]
     return [kind for kind in kinds if kind._applies(outline)]
 

@@ -15,7 +15,13 @@ from jaxquad._core.types import Flag, Point, Rows, Scalar, Square
 from jaxquad._numerics.linalg import diagonal, dot, identity, times, total, whitener
 from jaxquad._numerics.selection import mass_slack
 from jaxquad._optimize.fast.exact_penalty import ExactPenalty
-from jaxquad._optimize.fast.simplex import Simplex, dense, quantile_line, tail_of
+from jaxquad._optimize.fast.simplex import (
+    Simplex,
+    dense,
+    duals_of,
+    quantile_line,
+    tail_of,
+)
 from jaxquad._optimize.losses import Loss
 from jaxquad._optimize.problem import Problem
 from jaxquad._optimize.program import Iterate
@@ -43,16 +49,9 @@ class PenalisedSimplex(Simplex):
         return is_pinball and has_rows and is_long
 
     def _solve(self, problem: Problem, request: Request) -> Candidate:
-        loss, tail, given = (
-            problem.loss,
-            tail_of(problem.loss),
-            ExactPenalty.of(problem),
-        )
-        term, matrix, root = (
-            loss.family.pinball,
-            dense(loss),
-            whitener(loss.matrix.gram(loss.p)),
-        )
+        loss, given = problem.loss, ExactPenalty.of(problem)
+        term, tail, matrix = loss.family.pinball, tail_of(loss), dense(loss)
+        root = whitener(matrix.gram(loss.p))
         assert term is not None and matrix.transform is not None
         # `quantile_line` takes the loss's two slopes to add up to 1.
         slope = term.up + term.down
@@ -81,8 +80,8 @@ class PenalisedSimplex(Simplex):
         is_sound = (inflation > 0) & (inflation < settings(root).significant ** -0.5)
         point = jnp.where((is_sound | ~loss.kept).all(), point, np.nan)
 
-        duals = loss.p * (shares * term.up - (1 - shares) * term.down)
-        own = slope * (own * penalty.up - (1 - own) * penalty.down) / lengths
+        duals = loss.p * duals_of(shares, term.up, term.down)
+        own = slope * duals_of(own, penalty.up, penalty.down) / lengths
         iterate = _iterate(problem, point, duals, own)
         return Candidate(point, iterate, line.steps, is_unique=is_unique)
 

@@ -144,10 +144,15 @@ class PinnedKnot(Simplex):
         return _candidate(error, loss.p, line._replace(point=line.point.at[0].set(0)))
 
 
+def duals_of(shares: Rows, up: Rows | float, down: Rows | float) -> Rows:
+    """Return the duals of hinges that have these shares above the line."""
+    return shares * up - (1 - shares) * down
+
+
 def _candidate(loss: Loss, p: Rows, line: Line) -> Candidate:
     term = loss.family.pinball
     assert term is not None
-    duals = p * (line.shares * term.up - (1 - line.shares) * term.down)
+    duals = p * duals_of(line.shares, term.up, term.down)
     return Candidate.of_fit(
         line.point, duals, line.steps, len(line.point), line.is_unique
     )
